@@ -1,0 +1,24 @@
+"""Settings for the tests and for the examples in docstrings."""
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+import torch_mirror as tm
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=6,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _seed_and_names(doctest_namespace):
+    torch.manual_seed(0)
+    doctest_namespace.update(torch=torch, tm=tm)

@@ -1,0 +1,130 @@
+"""Properties of the proximal step, for every kernel, constraint and regularizer."""
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import torch_mirror as tm
+from tests.catalogue import CONSTRAINTS, KERNELS, N, geometries, inside
+from tests.support import assert_near
+
+pytestmark = [
+    pytest.mark.parametrize("names", list(geometries()), ids="-".join),
+    pytest.mark.filterwarnings("ignore:L1 has no effect"),
+]
+
+
+def seeds(count):
+    return lambda test: settings(max_examples=count)(given(seed=st.integers(0, 2**31))(test))
+
+
+class Case:
+    def __init__(self, names, seed):
+        self.entry, self.constraint = KERNELS[names[0]], CONSTRAINTS[names[1]]
+        self.kernel, self.kind = self.entry.kernel, names[2]
+        self.matrices = names[1] == "spectraplex" or self.entry.family == "matrix"
+        self.generator = torch.Generator().manual_seed(seed)
+        self.y, self.to = self.point(), self.point(batch=())
+        self.a = torch.randn(self.y.shape, generator=self.generator, dtype=torch.float64)
+        self.regularizer = {
+            "lasso": tm.L1(0.6),
+            "ridge": tm.SquaredL2(0.6),
+            "anchor": tm.Anchor(0.6, self.to),
+        }.get(self.kind)
+
+    def point(self, batch=(3,)):
+        return inside(self.entry, self.generator, self.matrices, batch)
+
+    def prox(self, y, a, step):
+        options = {"kernel": self.kernel, "constraint": self.constraint}
+        return tm.prox(y, a, step=step, regularizer=self.regularizer, **options)
+
+    def feasible(self):
+        x = self.point()
+        return x if self.constraint is None else tm.project(x, self.constraint, self.kernel)
+
+    def cost(self, x):
+        penalty = {
+            "none": 0,
+            "lasso": x.abs().sum(),
+            "ridge": (x * x).sum() / 2,
+            "anchor": self.kernel.divergence(x, self.to.expand_as(x)),
+        }
+        return (self.a * x).sum() + 0.6 * penalty[self.kind]
+
+    @property
+    def safe_step(self):
+        """Without a constraint, a long step may have no solution."""
+        return 0.05 if self.constraint is None else 1.0
+
+
+@seeds(4)
+def test_optimality_inequality(names, seed):
+    case = Case(names, seed)
+    d = case.kernel.divergence
+    for step in (case.safe_step / 10, case.safe_step):
+        best = case.prox(case.y, case.a, step)
+        for share in (1, 1, 0.01, 0.01):
+            x = torch.lerp(best, case.feasible(), share)
+            left = step * case.cost(x) + d(x, case.y)
+            assert left >= step * case.cost(best) + d(best, case.y) + d(x, best) - 1e-10
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["32", "64"])
+@seeds(2)
+def test_feasible_at_any_step(names, dtype, seed):
+    case = Case(names, seed)
+    constraint, eps = case.constraint, torch.finfo(dtype).eps
+    for step in (1e-12, 1e-3, 10, 1e4, 1e9, 1e15):
+        try:
+            x = case.prox(case.y.to(dtype), case.a.to(dtype), step).double()
+        except tm.StepError:
+            assert constraint is None and step > 1
+            continue
+        assert x.isfinite().all()
+        if isinstance(constraint, tm.Spectraplex):
+            assert torch.equal(x, x.mT) and torch.linalg.eigvalsh(x).min() > -N * eps
+            assert_near(x.diagonal(dim1=-2, dim2=-1).sum(-1), [2] * 3, 8 * eps)
+        elif constraint is not None:
+            assert (x >= constraint.lower).all() and (
+                x <= (1 if constraint.upper is None else constraint.upper)
+            ).all()
+        if isinstance(constraint, tm.Simplex):
+            excess = x.sum(-1) - constraint.total
+            assert (excess if constraint.at_most else excess.abs()).max() <= 4 * eps
+
+
+@seeds(3)
+def test_float32_agrees_with_float64(names, seed):
+    case = Case(names, seed)
+    y, a = case.y.float(), case.a.float()
+    single, exact = (
+        case.prox(y, a, case.safe_step),
+        case.prox(y.double(), a.double(), case.safe_step),
+    )
+    assert single.dtype == torch.float32
+    assert_near(single, exact, 3e-5)
+
+
+def test_gradcheck(names):
+    case = Case(names, 1)
+    inputs = case.y[0], case.a[0], torch.tensor(case.safe_step / 2, dtype=torch.float64)
+    inputs = [tensor.requires_grad_() for tensor in inputs]
+
+    def prox(y, a, step):
+        return case.prox((y + y.mT) / 2 if case.matrices else y, a, step)
+
+    assert torch.autograd.gradcheck(prox, inputs, fast_mode=True)
+
+
+def test_optimizers_take_this_step(names):
+    case = Case(names, 2)
+    x = expected = case.y.clone()
+    options = {"kernel": case.kernel, "constraint": case.constraint}
+    optimizer = tm.BregmanPG([x], case.safe_step / 4, regularizer=case.regularizer, **options)
+    for sign in (1, -1, 1):
+        x.grad = sign * case.a
+        expected = case.prox(expected, x.grad, case.safe_step / 4)
+        optimizer.step()
+        assert_near(x, expected, 1e-10)

@@ -1,0 +1,115 @@
+"""gap() and residual()."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import optimize
+
+import torch_mirror as tm
+from tests.support import backward, double, linear, quadratic, rows, run
+
+
+def test_gap_sees_a_weight_that_is_nearly_dead():
+    table, w = double([1, 0.1], [0.1, 1]), double(1e-12, 1).requires_grad_()
+    gap = tm.EntropicMD([w]).gap(backward(lambda w: -(table @ w).log().mean(), w))
+    assert gap == pytest.approx(4.05)
+
+
+@pytest.mark.parametrize("lasso", [0, 0.7])
+@pytest.mark.parametrize("at_most", [False, True])
+@pytest.mark.parametrize("bounds", [(0, None), (0.05, 0.3), (-0.4, None), (-0.4, 0.5)])
+@pytest.mark.filterwarnings("ignore:L1 has no effect")
+def test_gap_agrees_with_linear_programming(bounds, at_most, lasso):
+    simplex = tm.Simplex(dim=0, lower=bounds[0], upper=bounds[1], at_most=at_most)
+    x, g = tm.project(torch.randn(6, 3).double(), simplex), torch.randn(6, 3).double()
+    optimizer = tm.BregmanPG([x], kernel="euclidean", constraint=simplex, regularizer=tm.L1(lasso))
+    expected, eye, sums = (
+        float((g * x).sum() + lasso * x.abs().sum()),
+        np.eye(6),
+        [[1] * 6 + [0] * 6],
+    )
+    for column in g.T.numpy():
+        total = optimize.LinearConstraint(sums, -np.inf if at_most else 1, 1)
+        sizes = optimize.LinearConstraint(np.block([[eye, -eye], [-eye, -eye]]), ub=0)
+        limits = optimize.Bounds([bounds[0]] * 6 + [0] * 6, [bounds[1] or 9] * 6 + [9] * 6)
+        expected -= optimize.milp(
+            np.r_[column, [lasso] * 6], constraints=[total, sizes], bounds=limits
+        ).fun
+    assert optimizer.gap(linear((x, g))) == pytest.approx(expected, abs=1e-9)
+
+
+GEOMETRIES = {
+    "simplex": {"constraint": "simplex"},
+    "anchor": {"constraint": "simplex", "regularizer": tm.Anchor(0.3)},
+    "ridge": {"constraint": tm.Simplex(upper=0.5), "regularizer": tm.SquaredL2(0.3)},
+    "lasso": {"constraint": tm.Box(-1, 1), "regularizer": tm.L1(0.2)},
+    "decay": {"constraint": tm.Box(0, 1), "kernel": "bit_entropy", "weight_decay": 0.5},
+    "free-ridge": {"regularizer": tm.SquaredL2(1)},
+    "quartic": {"kernel": "quartic", "regularizer": tm.Anchor(0.5, 0.1)},
+    "spectraplex": {"constraint": tm.Spectraplex()},
+    "matrix-anchor": {"constraint": tm.Spectraplex(), "regularizer": tm.Anchor(0.2)},
+    "logdet": {"kernel": "logdet", "regularizer": tm.SquaredL2(0.2)},
+}
+
+
+@pytest.mark.parametrize("options", GEOMETRIES.values(), ids=GEOMETRIES)
+def test_gap_bounds_the_error_and_both_certificates_vanish(options):
+    x = (torch.eye(3, dtype=torch.float64) + 0.1) / 3.3
+    if isinstance(options.get("constraint"), str | tm.Simplex):
+        x /= x.sum(-1, keepdim=True) + 2
+    closure = quadratic((x, double([0.6, 0.1, -0.1], [0.1, 0.3, 0], [-0.1, 0, 0.2])))
+    optimizer = tm.AcceleratedBPG([x], line_search=True, **options)
+    space, record = optimizer._slots(0)[0].space, []
+    for _ in range(300):
+        optimizer.step(closure)
+        decay = options.get("weight_decay", 0) / 2 * (x**2).sum()
+        record.append((optimizer.gap(), float(closure() + space.penalty(x) + decay)))
+    best = min(value for _, value in record)
+    assert all(gap >= value - best - 1e-14 for gap, value in record)
+    assert record[-1][0] < 1e-6 and optimizer.residual(closure) < 1e-5
+
+
+def test_gap_is_infinite_without_a_bound_and_the_residual_is_not():
+    x = double(1, 0)
+    optimizer = tm.BregmanPG([x], constraint="nonnegative")
+    assert optimizer.gap(linear((x, [-0.25, 5]))) == math.inf
+    assert optimizer.residual() == 0.25
+    assert optimizer.gap(linear((x, [2, 5]))) == pytest.approx(2)
+
+
+def test_gap_admits_its_rounding_error():
+    w = torch.tensor([0.25, 0.75])
+    assert tm.EntropicMD([w]).gap(linear((w, [1e8, 1e8]))) > 1
+
+
+@rows(lambda row: not row.searches)
+@pytest.mark.parametrize("measure", ["gap", "residual"])
+def test_a_missing_or_used_gradient_is_refused(row, measure):
+    w = torch.tensor([0.5, 0.5], requires_grad=True)
+    optimizer = row([w])
+    certificate = getattr(optimizer, measure)
+    with pytest.raises(RuntimeError, match="missing"):
+        certificate()
+    (w[0] ** 2).backward()
+    assert certificate() > 0.1
+    optimizer.step()
+    with pytest.raises(RuntimeError, match="stale"):
+        certificate()
+    optimizer.zero_grad(set_to_none=False)
+    with pytest.raises(RuntimeError, match="stale"):
+        certificate()
+    (w[0] ** 2).backward()
+    assert certificate() == certificate(backward(lambda w: w[0] ** 2, w)) > 0
+
+
+@rows(lambda row: row.searches)
+def test_a_write_after_a_search_makes_the_gradient_stale(row):
+    w = torch.tensor([0.5, 0.5])
+    optimizer = row([w])
+    run(optimizer, quadratic((w, [0.7, 0.3])), 30)
+    assert optimizer.gap() < 1e-4
+    w.data.copy_(torch.tensor([0.1, 0.9]))
+    with pytest.raises(RuntimeError, match="stale"):
+        optimizer.gap()

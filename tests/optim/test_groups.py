@@ -1,0 +1,119 @@
+"""Bad arguments get an error that names the cause, and leave the optimizer as it was."""
+
+import math
+
+import pytest
+import torch
+
+import torch_mirror as tm
+from tests.support import linear, rows
+
+K = tm.kernels
+BAD = {
+    "lower bounds sum to 1.2": {"constraint": tm.Simplex(lower=0.4)},
+    "upper bounds sum to 0.6": {"constraint": tm.Simplex(upper=0.2)},
+    "Unknown kernel 'kl'.*'entropy'": {"kernel": "kl"},
+    "Unknown kernel": {"kernel": K.Entropy},
+    "Unknown constraint 'box'.*nonnegative": {"constraint": "box"},
+    "Unknown regularizer": {"regularizer": "l1"},
+    "instance of tm.Geometry": {"geometry": object()},
+    "dim=2": {"constraint": tm.Simplex(dim=2)},
+    "does not broadcast": {"constraint": tm.Box(torch.zeros(2))},
+    "outside the domain of the BitEntropy": {"kernel": K.BitEntropy(), "constraint": tm.Box(0, 2)},
+    "give both its bounds": {"kernel": "hellinger", "constraint": "nonnegative"},
+    '"euclidean"': {"kernel": "entropy", "constraint": tm.Box(-1, 1)},
+    "no entry can be pinned": {"kernel": "burg", "constraint": tm.Box(0, 0)},
+    "square last two dims": {"constraint": tm.Spectraplex()},
+    "size 2 must be": {"kernel": K.Quadratic(torch.ones(2))},
+    "Anchor needs to=": {"regularizer": tm.Anchor(1)},
+    "strictly inside": {"constraint": "simplex", "regularizer": tm.Anchor(1, [1, 0, 0])},
+    "lr must be": {"lr": -1},
+    "lr must be a finite": {"lr": math.nan},
+    "momentum must be": {"momentum": 1},
+    "weight_decay must be": {"weight_decay": -1},
+    "undo smoothing": {"constraint": "simplex", "lazy": True, "smoothing": 0.1},
+    "needs a centre": {"smoothing": 0.1},
+}
+
+
+@pytest.mark.parametrize(("message", "options"), BAD.items(), ids=BAD)
+def test_bad_options(message, options):
+    with pytest.raises(ValueError, match=message):
+        tm.MirrorDescent([torch.ones(3)], **options)
+    optimizer = tm.MirrorDescent([torch.ones(3)])
+    with pytest.raises(ValueError, match=message):
+        optimizer.add_param_group({"params": [torch.ones(3)], **options})
+    assert len(optimizer.param_groups) == 1
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: tm.Box(1, 0),
+        lambda: tm.Box(math.nan),
+        lambda: tm.Box("a"),
+        lambda: tm.Box(torch.zeros(2), torch.ones(3)),
+        lambda: tm.Simplex(lower=None),
+        lambda: tm.Simplex(dim=0.5),
+        lambda: tm.Simplex(total=math.inf),
+        lambda: tm.Spectraplex(0),
+        lambda: tm.L1(-1),
+        lambda: K.Tsallis(1),
+        lambda: K.PNorm(1),
+        lambda: K.Hypentropy(0),
+        lambda: K.BitEntropy(1, 1),
+        lambda: K.Quadratic([[1, 2], [2, 1]]),
+        lambda: K.Quadratic([[2, 1], [0, 2]]),
+        lambda: K.Quadratic(torch.ones(2, 3)),
+    ],
+)
+def test_bad_values(build):
+    with pytest.raises(ValueError, match="must|needs|takes|NaN"):
+        build()
+
+
+def test_values_are_immutable_and_equal_by_content():
+    cap = torch.tensor([0.5, 0.9])
+    simplex = tm.Simplex(upper=cap)
+    cap.zero_()
+    assert simplex == tm.Simplex(upper=torch.tensor([0.5, 0.9])) != tm.Simplex()
+    with pytest.raises(AttributeError):
+        simplex.total = 2
+
+
+@pytest.mark.parametrize(
+    "option", [{"line_search": False}, {"gamma": 1.5}, {"restart": False}, {"maximize": True}]
+)
+def test_groups_must_agree_on_options_of_the_whole_optimizer(option):
+    groups = [{"params": [torch.ones(2)]}, {"params": [torch.ones(2)], **option}]
+    with pytest.raises(ValueError, match="whole optimizer"):
+        tm.AcceleratedBPG(groups, line_search=True)
+
+
+@rows()
+@pytest.mark.parametrize("dtype", [torch.int64, torch.complex64])
+def test_only_real_floats(row, dtype):
+    with pytest.raises(ValueError, match="floating-point"):
+        row([torch.ones(2, dtype=dtype)])
+
+
+@rows()
+def test_empty_groups_empty_tensors_and_unknown_keys_are_normal(row):
+    w, empty = torch.tensor([0.5, 0.5]), torch.ones(0, 3)
+    optimizer = row([{"params": []}, {"params": [empty, w], "label": "mix"}])
+    optimizer.step(linear((w, [0, 1]), (empty, empty)))
+    assert w[0] > 0.5
+
+
+def test_l1_on_a_simplex_warns():
+    with pytest.warns(UserWarning, match="no effect"):
+        tm.EntropicMD([torch.ones(3)], regularizer=tm.L1(1))
+
+
+def test_a_geometry_changed_in_a_group_takes_effect():
+    w = torch.ones(3) / 3
+    optimizer = tm.EntropicMD([w], 5)
+    optimizer.step(linear((w, [0, 1, 1])))
+    optimizer.param_groups[0]["constraint"] = tm.Simplex(upper=0.5)
+    optimizer.step()
+    assert w[0] == 0.5

@@ -1,0 +1,168 @@
+"""The table of optimizers, and small helpers."""
+
+import copy
+import io
+from dataclasses import dataclass, field
+
+import pytest
+import torch
+
+import torch_mirror as tm
+
+
+@dataclass(frozen=True)
+class Row:
+    """One way to run one optimizer. Every contract is tested on every row."""
+
+    kind: type
+    options: dict = field(default_factory=dict)
+    lr: float = 0.5
+    moments: bool = False  # it remembers gradients across an outside write
+    plain: bool = False  # it is exactly x ← prox(x, g, lr)
+    coupled: bool = False  # parameters affect each other's steps
+    kernel: bool = True
+
+    @property
+    def searches(self):
+        return self([torch.ones(2) / 2])._searches()
+
+    def __call__(self, params, lr=None, **overrides):
+        options = {"constraint": "simplex", **self.options, **overrides}
+        return self.kind(params, self.lr if lr is None else lr, **options)
+
+
+ROWS = {
+    "MirrorDescent": Row(tm.MirrorDescent, plain=True),
+    "EntropicMD": Row(tm.EntropicMD, plain=True),
+    "momentum": Row(tm.EntropicMD, {"momentum": 0.5}, moments=True),
+    "normalize": Row(tm.EntropicMD, {"normalize": True, "average": True}, lr=0.1),
+    "lazy": Row(tm.EntropicMD, {"lazy": True}),
+    "optimistic": Row(tm.EntropicMD, {"optimistic": True}, moments=True),
+    "average": Row(tm.EntropicMD, {"average": True}, plain=True),
+    "BregmanPG": Row(tm.BregmanPG, plain=True),
+    "BregmanPG-search": Row(tm.BregmanPG, {"line_search": True}, coupled=True),
+    "Accelerated": Row(tm.AcceleratedBPG, coupled=True),
+    "Accelerated-no-restart": Row(tm.AcceleratedBPG, {"restart": False}),
+    "Accelerated-search": Row(tm.AcceleratedBPG, {"line_search": True}, coupled=True),
+    "Accelerated-adaptive": Row(
+        tm.AcceleratedBPG, {"gamma": "adaptive"}, coupled=True
+    ),
+}
+DTYPES = [torch.float64, torch.float32, torch.bfloat16, torch.float16]
+DEVICES = [
+    "cpu",
+    pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")),
+]
+
+
+def rows(condition=lambda row: True):
+    chosen = {name: row for name, row in ROWS.items() if condition(row)}
+    return pytest.mark.parametrize("row", chosen.values(), ids=chosen)
+
+
+def double(*values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def linear(*pairs):
+    """The closure of Σ <g, x> over (x, g) pairs, which sets each gradient by hand."""
+
+    def closure():
+        loss = 0.0
+        for x, g in pairs:
+            x.grad = torch.as_tensor(g, dtype=x.dtype, device=x.device).clone()
+            loss += (x.grad.double() * x.detach().double()).nan_to_num(0, 0, 0).sum()
+        return loss
+
+    return closure
+
+
+def quadratic(*pairs, curvature=1.0):
+    """The closure of Σ curvature/2·(x - target)² over (x, target) pairs."""
+
+    def closure():
+        loss = 0.0
+        for x, target in pairs:
+            error = x.detach().double() - torch.as_tensor(target, dtype=torch.float64).to(x.device)
+            x.grad = (curvature * error).to(x.dtype)
+            loss += (curvature * error**2).sum() / 2
+        return loss
+
+    return closure
+
+
+def backward(loss_of, *params):
+    """The closure of a differentiable loss."""
+
+    def closure():
+        for param in params:
+            param.grad = None
+        loss = loss_of(*params)
+        loss.backward()
+        return loss
+
+    return closure
+
+
+class Oracle:
+    """A benchmark problem as a parameter `x` and a closure that counts its calls."""
+
+    def __init__(self, problem):
+        self.problem, self.x, self.calls = problem, torch.tensor(problem.start), 0
+
+    def value(self):
+        return self.problem.oracle(self.x.numpy())[0]
+
+    def __call__(self):
+        self.calls += 1
+        value, grad = self.problem.oracle(self.x.numpy())
+        self.x.grad = torch.tensor(grad)
+        return value
+
+
+def run(optimizer, closure, steps):
+    for _ in range(steps):
+        optimizer.step(closure)
+
+
+def assert_near(actual, expected, tol=None):
+    tol = 8 * torch.finfo(actual.dtype).eps if tol is None else tol
+    expected = torch.as_tensor(expected, dtype=torch.float64).cpu()
+    torch.testing.assert_close(actual.detach().double().cpu(), expected, atol=tol, rtol=0)
+
+
+def through_file(state):
+    file = io.BytesIO()
+    torch.save(state, file)
+    file.seek(0)
+    return torch.load(file, weights_only=True)
+
+
+def snapshot(optimizer):
+    params = [p.detach().clone() for group in optimizer.param_groups for p in group["params"]]
+    return params, copy.deepcopy(optimizer.state_dict())
+
+
+def assert_identical(first, second):
+    assert type(first) is type(second)
+    if isinstance(first, dict):
+        assert first.keys() == second.keys()
+        first, second = list(first.values()), [second[key] for key in first]
+    if isinstance(first, list | tuple):
+        for a, b in zip(first, second, strict=True):
+            assert_identical(a, b)
+    elif isinstance(first, torch.Tensor):
+        assert first.dtype == second.dtype and torch.equal(first, second)
+    else:
+        assert first == second
+
+
+class HostReads(torch.overrides.TorchFunctionMode):
+    """Counts the calls that would make a GPU wait for the host."""
+
+    NAMES = {"item", "tolist", "__bool__", "__float__", "__int__", "equal", "numpy", "nonzero"}
+    count = 0
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        self.count += getattr(func, "__name__", "") in self.NAMES
+        return func(*args, **(kwargs or {}))

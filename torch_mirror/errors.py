@@ -1,0 +1,36 @@
+"""How the library reports trouble."""
+
+import importlib
+import os
+import sys
+import warnings
+from types import FrameType, ModuleType
+
+import torch
+
+_LIBRARIES = tuple(os.path.dirname(path) + os.sep for path in (__file__, torch.__file__))
+
+
+class StepError(RuntimeError):
+    """A step could not be taken. The parameters and the optimizer's state are as they were."""
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep in the library the cause was found."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"This needs {package}, from torch_mirror's extra '{extra}': "
+            f'run pip install ".[{extra}]" in a checkout, or pip install {package}.'
+        ) from error

@@ -1,0 +1,1 @@
+"""The proximal step for each family of kernel."""

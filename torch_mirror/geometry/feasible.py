@@ -1,0 +1,130 @@
+"""The region that a constraint and a kernel's domain leave, and whether it has any point."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..constraints import Box, Constraint, Simplex, Spectraplex
+from ..kernels import Entropy, SeparableKernel
+from ..kernels.base import Kernel
+from ..kernels.interval import IntervalKernel
+from ..kernels.spectral import SpectralKernel
+from ..values import Bound, anywhere, require_broadcast
+from .domain import belongs
+from .layout import Layout, Slices
+from .regions import Region, SimplexRegion, SpectralRegion
+
+
+def feasible_region(kernel: Kernel, constraint: Constraint | None, layout: Layout) -> Region:
+    """The intersection of the constraint with the kernel's domain."""
+    if isinstance(kernel, SpectralKernel) or isinstance(constraint, Spectraplex):
+        return _spectral_region(constraint, layout)
+    if not isinstance(kernel, SeparableKernel):
+        if not layout.shape:
+            raise ValueError(f"{type(kernel).__name__} acts along the last dim, so it needs one.")
+        return Region(layout)
+    lower, upper = _bounds(
+        kernel, constraint or Box(), layout.shape, explicit=constraint is not None
+    )
+    if not isinstance(constraint, Simplex):
+        return Region(layout, lower, upper)
+    slices = Slices(layout, _dims(constraint, layout.shape))
+    if math.prod(layout.shape):
+        _require_reachable(kernel, constraint, lower, upper, slices)
+    return SimplexRegion(slices, lower, upper, constraint.total, constraint.at_most)
+
+
+def _spectral_region(constraint: Constraint | None, layout: Layout) -> Region:
+    shape = layout.shape
+    if len(shape) < 2 or shape[-1] != shape[-2]:
+        raise ValueError(
+            f"Matrix kernels and the Spectraplex need square last two dims, not {tuple(shape)}."
+        )
+    eigenvalues = Layout(shape[:-1], layout.work, layout.device)
+    if not isinstance(constraint, Spectraplex):
+        return SpectralRegion(layout, Region(eigenvalues, 0.0))
+    slices = Slices(eigenvalues, (len(shape) - 2,))
+    return SpectralRegion(layout, SimplexRegion(slices, 0.0, math.inf, constraint.total, False))
+
+
+def _bounds(
+    kernel: SeparableKernel, constraint: Box | Simplex, shape: torch.Size, *, explicit: bool
+) -> tuple[Bound, Bound]:
+    name, kind = type(kernel).__name__, type(constraint).__name__
+    start, end = kernel.domain
+    lower = -math.inf if constraint.lower is None else constraint.lower
+    upper = math.inf if constraint.upper is None else constraint.upper
+    for bound, owner in ((lower, kind), (upper, kind), (start, name), (end, name)):
+        require_broadcast(bound, shape, f"A bound of {owner}")
+    # An absent bound leaves the domain to decide, except in a Box around an explicit interval.
+    strict = explicit and isinstance(kernel, IntervalKernel) and isinstance(constraint, Box)
+    too_low = (lower < start) & (strict or lower > -math.inf)
+    too_high = (upper > end) & (strict or upper < math.inf) & isinstance(constraint, Box)
+    if anywhere(too_low | too_high | (upper < start) | (lower > end)):
+        raise ValueError(
+            f"{kind}'s bounds reach outside the domain of the {name} kernel, which is from {start} "
+            f'to {end}. Narrow them, or use a kernel that covers them, such as "euclidean".'
+        )
+    lower, upper = (
+        _extreme(torch.maximum, max, lower, start),
+        _extreme(torch.minimum, min, upper, end),
+    )
+    if anywhere(upper == start) and not belongs(kernel, start):
+        raise ValueError(
+            f'{name} is infinite at {start}, so no entry can be pinned there; use "entropy".'
+        )
+    return lower, upper
+
+
+def _extreme(of_tensors: Any, of_numbers: Any, first: Bound, second: Bound) -> Bound:
+    result: Bound
+    if isinstance(first, Tensor) or isinstance(second, Tensor):
+        result = of_tensors(
+            *(torch.as_tensor(b, dtype=torch.float64, device="cpu") for b in (first, second))
+        )
+    else:
+        result = float(of_numbers(first, second))
+    return result
+
+
+def _dims(simplex: Simplex, shape: torch.Size) -> tuple[int, ...]:
+    if simplex.dim is None or (not shape and simplex.dim in (0, -1)):
+        return tuple(range(len(shape)))
+    given = simplex.dim if isinstance(simplex.dim, tuple) else (simplex.dim,)
+    dims = {dim % len(shape) for dim in given if -len(shape) <= dim < len(shape)}
+    if len(dims) != len(given):
+        raise ValueError(f"Simplex's dim={simplex.dim} must name distinct dims of {tuple(shape)}.")
+    return tuple(sorted(dims))
+
+
+def _require_reachable(
+    kernel: SeparableKernel, simplex: Simplex, lower: Bound, upper: Bound, slices: Slices
+) -> None:
+    def sums(bound: Any) -> Any:
+        if isinstance(bound, Tensor):
+            return bound.expand(slices.layout.shape).sum(slices.dims)
+        return bound * slices.length
+
+    def worst(values: Any, pick: Any) -> float:
+        return float(pick(values)) if isinstance(values, Tensor) else float(values)
+
+    least, most, total = worst(sums(lower), torch.max), worst(sums(upper), torch.min), simplex.total
+    slack = 1e-6 * abs(total) + 1e-12 * worst(sums(abs(lower)), torch.max)
+    problem = None
+    if least > total + slack:
+        problem = f"the lower bounds sum to {least:g}, above the total {total:g}. Lower them"
+    elif most < total - slack and not simplex.at_most:
+        problem = f"the upper bounds sum to {most:g}, below the total {total:g}. Raise them"
+    elif (
+        least >= total
+        and anywhere((lower == kernel.domain[0]) & (upper > lower))
+        and (not belongs(kernel, kernel.domain[0]) or (isinstance(kernel, Entropy) and total == 0))
+    ):
+        problem = f'the total {total:g} leaves only the edge of the domain. Use "euclidean"'
+    if problem:
+        raise ValueError(
+            f"Simplex has no feasible point under the {type(kernel).__name__} kernel: "
+            f"{problem}, or change the total."
+        )

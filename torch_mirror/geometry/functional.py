@@ -1,0 +1,87 @@
+"""The proximal step as a pure, differentiable function."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..constraints import Constraint
+from ..errors import StepError
+from ..kernels.base import Kernel
+from ..numerics import has_values
+from ..regularizers import Regularizer
+from .resolve import Choice, resolve
+
+
+def prox(
+    y: Tensor,
+    a: Tensor,
+    *,
+    step: float | Tensor = 1.0,
+    kernel: Kernel | str | None = None,
+    constraint: Constraint | str | None = None,
+    regularizer: Regularizer | None = None,
+) -> Tensor:
+    """One Bregman proximal step. Autograd follows it in `y`, `a` and `step`.
+
+        argmin over x in C of  <a, x> + ψ(x) + D(x, y)/step
+
+    Args:
+        y: The starting point, in the kernel's domain. Leading dims are a batch.
+        a: The linear term, usually a gradient. It broadcasts with `y`.
+        step: The step size, a non-negative number or one-element tensor.
+        kernel: h. None picks the usual one for the constraint.
+        constraint: C, or None.
+        regularizer: ψ, or None.
+
+    Raises:
+        StepError: If `a` is not finite, or the step is too long to have a solution.
+
+    Example:
+        >>> a = torch.tensor([3.0, 1.0]).log()
+        >>> tm.prox(torch.tensor([0.5, 0.5]), a, constraint="simplex")
+        tensor([0.2500, 0.7500])
+    """
+    try:
+        y, a = torch.broadcast_tensors(y, a)
+    except (RuntimeError, TypeError) as error:
+        raise ValueError(f"y and a must be tensors that broadcast together: {error}") from error
+    space = resolve(Choice(kernel, constraint, regularizer), y)
+    layout = space.layout
+    if isinstance(step, Tensor) and step.numel() == 1:
+        step = step.reshape(()).to(y.device, layout.work)
+    if isinstance(step, Tensor) and step.ndim or has_values(y) and not 0 <= step < math.inf:
+        raise ValueError(f"step must be one finite number that is at least 0, not {step}.")
+    if y.numel() == 0:
+        return y.clone()
+    start = layout.read(y).to(layout.work)
+    point = space.lift(start)
+    a = point.unmasked(layout.read(a).to(layout.work))
+    result = space.show(space.prox(point, a, step))
+    if has_values(y):
+        if layout.any(space.outside(start.detach(), point)):
+            raise ValueError(f"The entries of y must be {space.requirement}.")
+        if layout.any(~a.isfinite()):
+            raise StepError("a holds NaN or inf; the step needs finite numbers.")
+        if layout.any(~result.isfinite()):
+            raise StepError("The step leaves the kernel's domain. Shorten it, or add a constraint.")
+    return layout.storable(result)
+
+
+def project(y: Tensor, constraint: Constraint | str, kernel: Kernel | str = "euclidean") -> Tensor:
+    """The feasible point nearest to `y` in the kernel's divergence. Autograd follows it.
+
+        argmin over x in C of  D(x, y)
+
+    Args:
+        y: The point to project, in the kernel's domain. Leading dims are a batch.
+        constraint: C.
+        kernel: h. On a simplex, "euclidean" gives sparsemax and "entropy" divides by the sum.
+
+    Example:
+        >>> tm.project(torch.tensor([0.5, 0.4, -0.3]), "simplex")
+        tensor([0.5500, 0.4500, 0.0000])
+    """
+    if not isinstance(y, Tensor):
+        raise ValueError(f"y must be a tensor, not {type(y).__name__}; use torch.as_tensor.")
+    return prox(y, torch.zeros_like(y), step=0.0, kernel=kernel, constraint=constraint)

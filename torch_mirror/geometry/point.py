@@ -1,0 +1,29 @@
+"""A position, known in both the primal and the dual space."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Point(NamedTuple):
+    """A position in working precision.
+
+    Attributes:
+        x: The entries. Only masked ones lie on the kernel's boundary; the others stop at a floor.
+        dual: ∇h of the true position, which remembers what rounding and the floor hide in `x`.
+        mask: The entries that must not move, or None if there can be none.
+    """
+
+    x: Tensor
+    dual: Tensor
+    mask: Tensor | None = None
+
+    def where(self, condition: Tensor, other: "Point") -> "Point":
+        """This point where `condition` holds, and `other` elsewhere. They share their mask."""
+        x, dual = (torch.where(condition, *pair) for pair in zip(self[:2], other[:2], strict=True))
+        return Point(x, dual, self.mask)
+
+    def unmasked(self, values: Tensor, fill: float = 0.0) -> Tensor:
+        """`values`, with `fill` at the masked entries."""
+        return values if self.mask is None else values.masked_fill(self.mask, fill)

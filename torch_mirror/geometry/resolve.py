@@ -1,0 +1,198 @@
+"""From what a user wrote to a Space, with every way in which that can be wrong."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import kernels
+from ..constraints import Box, Constraint, Simplex, Spectraplex
+from ..errors import warn
+from ..kernels import Euclidean, Quadratic, Quartic, SeparableKernel
+from ..kernels.base import Kernel
+from ..kernels.interval import IntervalKernel
+from ..kernels.quadratic import DiagonalQuadratic
+from ..kernels.spectral import SpectralKernel
+from ..numerics import has_values
+from ..regularizers import L1, Anchor, Regularizer
+from ..values import anywhere, require_broadcast
+from .coupled import CoupledSpace
+from .custom import CustomSpace, Geometry
+from .feasible import feasible_region
+from .layout import Layout, layout_of
+from .regions import Region, SpectralRegion
+from .separable import SeparableSpace
+from .space import Space
+from .spectral import SpectralSpace
+
+KERNELS: dict[str, type[Kernel]] = {
+    "euclidean": kernels.Euclidean,
+    "entropy": kernels.Entropy,
+    "bit_entropy": kernels.BitEntropy,
+    "hellinger": kernels.Hellinger,
+    "burg": kernels.Burg,
+    "inverse": kernels.Inverse,
+    "exponential": kernels.Exponential,
+    "quartic": kernels.Quartic,
+    "logdet": kernels.LogDet,
+    "matrix_entropy": kernels.MatrixEntropy,
+}
+CONSTRAINTS: dict[str, Constraint] = {"simplex": Simplex(), "nonnegative": Box(lower=0)}
+
+
+class Choice(NamedTuple):
+    """A geometry as the user gave it: objects, names or None."""
+
+    kernel: Kernel | str | None = None
+    constraint: Constraint | str | None = None
+    regularizer: Regularizer | None = None
+    geometry: Geometry | None = None
+
+
+def resolve(choice: Choice, param: Tensor, *, whole: bool = False, quiet: bool = False) -> Space:
+    """The space for `param`. `whole` gathers a sharded parameter even if its step need not."""
+    if not isinstance(param, Tensor) or not param.is_floating_point() or param.is_sparse:
+        found = f"{param.dtype}, {param.layout}" if isinstance(param, Tensor) else type(param)
+        raise ValueError(f"Only dense real floating-point tensors can be optimized, not {found}.")
+    if choice.geometry is not None:
+        return _custom_space(choice, layout_of(param, whole=True))
+    constraint = _constraint(choice.constraint)
+    kernel = _kernel(choice.kernel, constraint)
+    regularizer = _regularizer(choice.regularizer)
+    if isinstance(kernel, Quadratic):
+        kernel = _fitted_quadratic(kernel, param.shape)
+    _require_supported(kernel, constraint, regularizer)
+    separable = isinstance(kernel, SeparableKernel) and not isinstance(constraint, Spectraplex)
+    region = feasible_region(kernel, constraint, layout_of(param, whole=whole or not separable))
+    space = _space(kernel, region, regularizer)
+    if type(kernel) is not Euclidean:
+        space.euclidean = _space(Euclidean(), region, regularizer)
+    if isinstance(regularizer, Anchor):
+        _attach_anchor(space, regularizer, constraint)
+    if isinstance(constraint, Simplex) and not constraint.at_most and not quiet:
+        if isinstance(regularizer, L1) and not space.lasso:
+            warn("L1 has no effect on a simplex, where Σ|x| is the total. Leave it out.")
+        if region.slices.length == 1:
+            warn(
+                f"A simplex of one entry cannot move: dim={constraint.dim} of shape "
+                f"{tuple(param.shape)} has size 1. Did you mean another dim, or a Box?"
+            )
+    return space
+
+
+def _space(kernel: Any, region: Region, regularizer: Regularizer | None) -> Space:
+    if isinstance(region, SpectralRegion):
+        return SpectralSpace(kernel, region, regularizer)
+    if isinstance(kernel, SeparableKernel):
+        return SeparableSpace(kernel, region, regularizer)
+    return CoupledSpace(kernel, region, regularizer)
+
+
+def _custom_space(choice: Choice, layout: Layout) -> Space:
+    if not isinstance(choice.geometry, Geometry):
+        raise ValueError(f"geometry must be an instance of tm.Geometry, not {choice.geometry!r}.")
+    if any(part is not None for part in choice[:3]):
+        raise ValueError(
+            "geometry stands in place of kernel, constraint and regularizer: drop them."
+        )
+    return CustomSpace(choice.geometry, layout)
+
+
+def _constraint(given: Any) -> Constraint | None:
+    if isinstance(given, str) and given in CONSTRAINTS:
+        return CONSTRAINTS[given]
+    if given is None or isinstance(given, Constraint):
+        return given
+    raise ValueError(
+        f"Unknown constraint {given!r}. Use tm.Simplex(), tm.Box(lower, upper), tm.Spectraplex(), "
+        f"None, or one of the names {list(CONSTRAINTS)}."
+    )
+
+
+def _kernel(given: Any, constraint: Constraint | None) -> Kernel:
+    if given is None:
+        if isinstance(constraint, Simplex) and not anywhere(constraint.lower < 0):
+            return kernels.Entropy()
+        return kernels.MatrixEntropy() if isinstance(constraint, Spectraplex) else Euclidean()
+    if isinstance(given, SeparableKernel | SpectralKernel | Quadratic | Quartic):
+        return given
+    if not isinstance(given, str) or given not in KERNELS:
+        raise ValueError(
+            f"Unknown kernel {given!r}. Use an instance of a class in tm.kernels, "
+            f"or one of the names {list(KERNELS)}."
+        )
+    kind = KERNELS[given]
+    if not (issubclass(kind, IntervalKernel) and isinstance(constraint, Box)):
+        return kind()
+    lower, upper = constraint.lower, constraint.upper
+    if lower is None or upper is None or anywhere(upper - lower == math.inf):
+        raise ValueError(f'"{given}" takes its interval from the Box, so give both its bounds.')
+    pinned = (lower == upper) * 1.0  # a pinned entry needs an interval too; any will do
+    return kind(lower - pinned, upper + pinned)
+
+
+def _regularizer(given: Any) -> Regularizer | None:
+    if given is not None and not isinstance(given, Regularizer):
+        raise ValueError(
+            f"Unknown regularizer {given!r}. Use tm.L1(strength), tm.SquaredL2(strength), "
+            "tm.Anchor(strength, to), or None."
+        )
+    return given if given is not None and given.strength > 0 else None
+
+
+def _fitted_quadratic(kernel: Quadratic, shape: torch.Size) -> Kernel:
+    if shape[-1:] != kernel.matrix.shape[-1:]:
+        raise ValueError(
+            f"Quadratic acts along the last dim, so its size {len(kernel.matrix)} must be the "
+            f"last of the shape {tuple(shape)}."
+        )
+    return DiagonalQuadratic(kernel.matrix) if kernel.matrix.ndim == 1 else kernel
+
+
+def _require_supported(
+    kernel: Kernel, constraint: Constraint | None, regularizer: Regularizer | None
+) -> None:
+    name = type(kernel).__name__.removeprefix("Diagonal")
+    allowed: list[type] = []
+    if isinstance(kernel, SeparableKernel):
+        allowed += [Box, Simplex]
+    if isinstance(kernel, SpectralKernel) or type(kernel) is Euclidean:
+        allowed += [Spectraplex]
+    if constraint is not None and not isinstance(constraint, tuple(allowed)):
+        own = ", ".join(["no constraint", *(kind.__name__ for kind in allowed)])
+        partners = "any separable kernel, such as 'euclidean', 'entropy' or a diagonal Quadratic"
+        if isinstance(constraint, Spectraplex):
+            partners = "'matrix_entropy', 'logdet' or 'euclidean'"
+        raise ValueError(
+            f"This {name} kernel does not work with {type(constraint).__name__}. It works with: "
+            f"{own}. {type(constraint).__name__} works with {partners}."
+        )
+    on_matrices = isinstance(kernel, SpectralKernel) or isinstance(constraint, Spectraplex)
+    if isinstance(regularizer, L1) and (on_matrices or isinstance(kernel, Quadratic)):
+        raise ValueError(
+            f"L1 has no exact step with this {name} kernel and constraint; SquaredL2 and Anchor "
+            "do. L1 works with Quartic, and with separable kernels off the Spectraplex."
+        )
+
+
+def _attach_anchor(space: Space, anchor: Anchor, constraint: Constraint | None) -> None:
+    layout = space.layout
+    zero = torch.zeros(layout.shape, dtype=layout.work, device=layout.device)
+    zero = layout.part_of(zero)
+    if anchor.to is not None:
+        require_broadcast(anchor.to, layout.shape, "Anchor's to")
+        to = zero + layout.constant(anchor.to)
+    elif isinstance(constraint, Simplex | Spectraplex):
+        to = space.center(space.euclidean.lift(zero))
+    else:
+        raise ValueError("Anchor needs to=: only a Simplex or a Spectraplex has a centre.")
+    space.anchor = point = space.lift(to)
+    useless = space.outside(to, point._replace(mask=None))
+    if point.mask is not None:
+        useless = useless | (point.mask & (space.region.lower < space.region.upper))
+    if has_values(to) and layout.any(useless):
+        raise ValueError(
+            "Anchor's point must lie strictly inside the kernel's domain, or the penalty is "
+            "infinite. Give another with to=; to hold an entry at an end, pin it with bounds."
+        )

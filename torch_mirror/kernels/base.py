@@ -1,0 +1,97 @@
+"""What every kernel offers, and what a separable one gets for free."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..values import Bound, Value
+
+# Gauss-Legendre nodes on [0, 1], with weights for ∫ (1 - τ) f(τ) dτ.
+_QUADRATURE = [
+    (float(1 + node) / 2, float(weight * (1 - node)) / 4)
+    for node, weight in zip(*np.polynomial.legendre.leggauss(6), strict=True)
+]
+
+
+class Kernel(Value, ABC):
+    """A strictly convex function h, which measures distance by its Bregman divergence.
+
+    D(x, y) = h(x) - h(y) - <∇h(y), x - y>
+    """
+
+    @abstractmethod
+    def value(self, x: Tensor) -> Tensor:
+        """h(x), summed to a scalar."""
+
+    @abstractmethod
+    def divergence(self, x: Tensor, y: Tensor) -> Tensor:
+        """D(x, y), summed to a scalar. It stays accurate when x is close to y."""
+
+    @abstractmethod
+    def mirror(self, x: Tensor) -> Tensor:
+        """∇h(x), the dual point of x."""
+
+    @abstractmethod
+    def inverse_mirror(self, u: Tensor) -> Tensor:
+        """The x whose dual point is u."""
+
+
+class SeparableKernel(Kernel):
+    """A kernel that is a sum over entries. Subclass it to add your own.
+
+    Give `h`, `mirror` and `inverse_mirror` entry by entry, and the two domains. The kernel then
+    works with every optimizer, with Box and Simplex, and with every regularizer.
+
+    Attributes:
+        domain: The ends of the interval on which h is defined. An end at which `h` is finite
+            belongs to the domain.
+        dual_domain: The limits of `mirror` at those ends.
+
+    Example:
+        >>> class Cosh(tm.kernels.SeparableKernel):
+        ...     def h(self, x): return x.cosh()
+        ...     def mirror(self, x): return x.sinh()
+        ...     def inverse_mirror(self, u): return u.asinh()
+        >>> tm.prox(torch.zeros(1), torch.ones(1), kernel=Cosh())
+        tensor([-0.8814])
+    """
+
+    @property
+    def domain(self) -> tuple[Bound, Bound]:
+        return -math.inf, math.inf
+
+    @property
+    def dual_domain(self) -> tuple[float, float]:
+        return -math.inf, math.inf
+
+    @abstractmethod
+    def h(self, x: Tensor) -> Tensor:
+        """The kernel, entry by entry."""
+
+    def curvature(self, x: Tensor) -> Tensor:
+        """h''(x), entry by entry. Autograd finds it; a formula here is only faster."""
+        with torch.inference_mode(False), torch.enable_grad():
+            x = x.detach().clone().requires_grad_()
+            return torch.autograd.grad(self.mirror(x).sum(), x)[0]
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.h(x).sum()
+
+    def divergence(self, x: Tensor, y: Tensor) -> Tensor:
+        return self._divergences(*torch.broadcast_tensors(x, y)).sum()
+
+    def _divergences(self, x: Tensor, y: Tensor) -> Tensor:
+        """D entry by entry: the definition, or where that cancels, Taylor's integral remainder."""
+        delta = x - y
+        definition = (self.h(x) - self.h(y) - self.mirror(y) * delta).clamp(min=0)
+        with torch.no_grad():
+            samples = torch.stack([self.curvature(y + node * delta) for node, _ in _QUADRATURE])
+            weighted = sum(w * sample for (_, w), sample in zip(_QUADRATURE, samples, strict=True))
+            integral = weighted * delta * delta
+            close = (samples.amax(0) <= 1.25 * samples.amin(0)) & integral.isfinite()
+        # The definition's derivative has no such cancellation, so autograd keeps following it.
+        accurate = torch.where(close, integral + (definition - definition.detach()), definition)
+        return accurate.masked_fill(delta == 0, 0)

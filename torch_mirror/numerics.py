@@ -1,0 +1,96 @@
+"""Floating-point helpers that know nothing of optimization."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch._subclasses import FakeTensor
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The precision in which a tensor of this dtype is computed and remembered."""
+    return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+def weight_floor(dtype: torch.dtype) -> float:
+    """The smallest weight shown. It is far enough above the subnormals that products stay fast."""
+    return {torch.float16: 2.0**-24, torch.float64: 2.0**-960}.get(dtype, 2.0**-100)
+
+
+def saturate(x: Tensor) -> Tensor:
+    """Replace an overflow by the largest finite number, so that it cannot turn into NaN."""
+    largest = torch.finfo(x.dtype).max
+    return x.clamp(-largest, largest)
+
+
+def has_values(x: Tensor) -> bool:
+    """False for meta and fake tensors, which have only a shape."""
+    return not (x.is_meta or isinstance(x, FakeTensor))
+
+
+def exp_remainder(d: Tensor) -> Tensor:
+    """eᵈ - 1 - d, accurate also where the three terms cancel."""
+    small = d.clamp(-0.05, 0.05)
+    series = small / math.factorial(9)
+    for power in range(8, 1, -1):
+        series = (series + 1 / math.factorial(power)) * small
+    return torch.where(small == d, series * small, d.expm1() - d)
+
+
+def log_ratio(x: Tensor, y: Tensor, difference: Tensor) -> Tensor:
+    """log(x/y), accurate for close values when `difference` is x - y."""
+    close = difference.abs() < y / 2
+    return torch.where(close, (difference.where(close, 0) / y).log1p(), x.log() - y.log())
+
+
+def symmetric(matrix: Tensor) -> Tensor:
+    """The symmetric part, in the last two dims."""
+    return matrix / 2 + matrix.mT / 2
+
+
+def from_spectrum(values: Tensor, vectors: Tensor) -> Tensor:
+    """V diag(values) Vᵀ."""
+    return symmetric((vectors * values.unsqueeze(-2)) @ vectors.mT)
+
+
+class Spectrum:
+    """An eigendecomposition whose functions stay differentiable at repeated eigenvalues.
+
+    Autograd through `eigh` divides by differences of eigenvalues. Here the eigenvectors are
+    constants, and their motion enters through divided differences (Daleckii and Krein).
+    """
+
+    def __init__(self, matrix: Tensor) -> None:
+        matrix = symmetric(matrix)
+        # eigh raises on a non-finite entry; callers report those in their own words.
+        self.values, self.vectors = torch.linalg.eigh(matrix.detach().nan_to_num(0, 0, 0))
+        self._change = None
+        if matrix.requires_grad:
+            self._change = self.vectors.mT @ (matrix - matrix.detach()) @ self.vectors
+            self.values = self.values + self._change.diagonal(dim1=-2, dim2=-1)
+
+    def rebuild(self, images: Tensor, slopes: Callable[[], Tensor]) -> Tensor:
+        """The matrix with eigenvalues `images` = f(values); `slopes()` gives f' there."""
+        result = from_spectrum(images, self.vectors)
+        if self._change is None:
+            return result
+        with torch.no_grad():
+            (run, run_is_noise), (rise, rise_is_noise) = map(_differences, (self.values, images))
+            slope = slopes()
+            tangent = (slope.unsqueeze(-1) + slope.unsqueeze(-2)) / 2
+            divided = torch.where(run_is_noise | rise_is_noise, tangent, rise / run)
+            divided.diagonal(dim1=-2, dim2=-1).zero_()
+        return result + self.vectors @ (divided * self._change) @ self.vectors.mT
+
+
+def _differences(values: Tensor) -> tuple[Tensor, Tensor]:
+    """All pairwise differences, and which of them have lost half their digits."""
+    rows, columns = values.unsqueeze(-1), values.unsqueeze(-2)
+    noise = torch.finfo(values.dtype).eps ** 0.5 * torch.maximum(rows.abs(), columns.abs())
+    return rows - columns, (rows - columns).abs() <= noise
+
+
+def differs(x: Tensor, y: Tensor, dtype: torch.dtype) -> Tensor:
+    """Where y is farther from x than the rounding of `dtype` explains."""
+    return ~((x - y).abs() <= 2 * torch.finfo(dtype).eps * x.abs())

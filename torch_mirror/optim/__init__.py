@@ -1,0 +1,1 @@
+"""The optimizers: one base class for the torch protocol, and one file for each method."""

@@ -1,0 +1,83 @@
+"""The Bregman proximal gradient method."""
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from ..constraints import Constraint
+from ..geometry.custom import Geometry
+from ..kernels.base import Kernel
+from ..regularizers import Regularizer
+from .base import BregmanOptimizer
+from .move import Move
+from .options import keywords
+from .search import Evaluation, Memory, Objective, backtrack, first_guess
+
+
+class BregmanPG(BregmanOptimizer):
+    """Bregman proximal gradient, for losses that are smooth relative to the kernel.
+
+        x ← prox(x, ∇f(x), t),   where t is acceptable if D_f(x⁺, x) ≤ D(x⁺, x)/t
+
+    With acceptable steps the objective never rises, and F(xₖ) - F* ≤ D(x*, x₀)/Σt.
+
+    Args:
+        line_search: Finds t at each step, starting from lr; this needs `step(closure)`.
+            Otherwise t = lr, which should be at most 1/L.
+        same_objective: Promises that the closure does not change between steps, which saves a
+            search one call of it in each step.
+
+    The other arguments are those of every optimizer.
+
+    Example:
+        >>> w = torch.nn.Parameter(torch.tensor([0.5, 0.5]))
+        >>> optimizer = tm.BregmanPG([w], constraint="simplex", line_search=True)
+        >>> def closure():
+        ...     loss = -torch.tensor([0.9, 0.1]) @ w.log()
+        ...     loss.backward()
+        ...     return loss
+        >>> for _ in range(30):
+        ...     loss = optimizer.step(closure)
+        >>> w.detach(), optimizer.gap() < 1e-4
+        (tensor([0.9000, 0.1000]), True)
+
+    Reference:
+        Bauschke, Bolte and Teboulle (2017); Lu, Freund and Nesterov (2018).
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1,
+        *,
+        kernel: Kernel | str | None = None,
+        constraint: Constraint | str | None = None,
+        regularizer: Regularizer | None = None,
+        geometry: Geometry | None = None,
+        line_search: bool = False,
+        same_objective: bool = False,
+        weight_decay: float = 0,
+        maximize: bool = False,
+        validate: bool = True,
+        fused: bool = False,
+    ) -> None:
+        super().__init__(**keywords(locals()))
+
+    def _update(self, move: Move) -> None:
+        move.point = move.space.prox(move.point, move.grad, move.lr)
+
+    def _iterate(self, objective: Objective, here: Evaluation, memory: Memory) -> Evaluation:
+        return bpg_iteration(objective, here, memory)
+
+
+def bpg_iteration(objective: Objective, x: Evaluation, memory: Memory) -> Evaluation:
+    """One proximal gradient step, as long as the descent condition allows."""
+
+    def attempt(t: float) -> Evaluation | None:
+        new = objective.evaluate(objective.prox(x.points, x.grads, t))
+        if new is None:
+            return None
+        allowed = objective.divergence(new.points, x.points) / t
+        return new if objective.loss_divergence(new, x) <= allowed else None
+
+    new, memory.size = backtrack(attempt, first_guess(memory, memory.size, objective.lr), memory)
+    return new

@@ -1,0 +1,111 @@
+"""Optimizer state as plain data, and back."""
+
+import dataclasses
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import kernels
+from ..constraints import Box, Simplex, Spectraplex
+from ..geometry.layout import is_distributed, layout_of
+from ..geometry.resolve import Choice
+from ..regularizers import L1, Anchor, SquaredL2
+from .options import Group, plain
+from .slot import State
+
+FORMAT = 1
+
+_BUILT_IN = {
+    kind.__name__: kind
+    for kind in [
+        *(getattr(kernels, name) for name in kernels.__all__ if name != "SeparableKernel"),
+        *(Simplex, Box, Spectraplex, L1, SquaredL2, Anchor),
+    ]
+}
+_ENTRYWISE = ("dual", "written", "exp_avg")
+
+
+def encode_group(group: Group) -> Group:
+    """The group with nothing that plain `torch.load` would refuse."""
+    return {k: _encode(v) if k in Choice._fields else plain(v) for k, v in group.items()}
+
+
+def decode_group(saved: Group, live: Group, options: Group) -> Group:
+    """The reverse. A user's own kernel or geometry is taken from the live group."""
+    version = saved.get("format")
+    if version is None:
+        raise ValueError(
+            "This checkpoint has no format number, so no torch_mirror optimizer saved it. "
+            "Load only the model, and start a new optimizer."
+        )
+    if version > FORMAT:
+        raise ValueError(
+            f"This checkpoint has format {version}, but this torch_mirror reads formats up to "
+            f"{FORMAT}. Upgrade torch_mirror."
+        )
+    missing = [name for name in options if name not in saved]
+    if missing:
+        raise ValueError(
+            f"This checkpoint lacks the options {missing}, so another kind of optimizer saved it. "
+            "Load it into that kind."
+        )
+    decoded = {
+        k: _decode(v, live.get(k), k) if k in Choice._fields else v for k, v in saved.items()
+    }
+    if isinstance(saved["lr"], Tensor):
+        decoded["lr"] = saved["lr"].clone()
+    return decoded
+
+
+def fit_state(saved: State, param: Tensor, name: str) -> State:
+    """A copy of the state on the parameter's device, with no digit lost to its dtype."""
+    layout, state = layout_of(param, whole=False), dict(saved)
+    for key, value in saved.items():
+        if not isinstance(value, Tensor):
+            continue
+        entrywise = key in _ENTRYWISE or value.ndim == param.ndim > 0
+        if entrywise and value.shape != param.shape:
+            raise ValueError(
+                f"The checkpoint's '{key}' has shape {tuple(value.shape)}, but {name} has shape "
+                f"{tuple(param.shape)}. Give the optimizer the same parameters, in the same order."
+            )
+        if key == "step":  # torch's AdamW counts on the CPU
+            state[key] = value.detach().to("cpu", torch.float32, copy=True)
+            continue
+        dtype = param.dtype if key == "written" else layout.work
+        dtype = dtype if value.is_floating_point() else value.dtype
+        with torch.inference_mode(False):
+            value = value.detach().to(param.device, dtype, copy=True)
+        scatter = entrywise and layout.sharded and not is_distributed(value)
+        state[key] = layout.storable(layout.part_of(value)) if scatter else value
+    return state
+
+
+def _encode(value: Any) -> Any:
+    if value is None or isinstance(value, str):
+        return value
+    name = type(value).__name__
+    if _BUILT_IN.get(name) is not type(value):
+        return {"type": "custom", "name": name}
+    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    return {
+        "type": name,
+        **{k: v.clone() if isinstance(v, Tensor) else v for k, v in fields.items()},
+    }
+
+
+def _decode(saved: Any, live: Any, key: str) -> Any:
+    if not isinstance(saved, dict):
+        return saved
+    fields = dict(saved)
+    kind = fields.pop("type", None)
+    if kind in _BUILT_IN:
+        return _BUILT_IN[kind](**fields)
+    if _encode(live) != saved:
+        name = saved.get("name", kind)
+        raise ValueError(
+            f"This checkpoint was saved with {key}={name}(...), and holds only that name. "
+            f"Build the optimizer with the same {key} before loading."
+        )
+    return live

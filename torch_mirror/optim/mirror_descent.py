@@ -1,0 +1,186 @@
+"""Mirror descent, and its best-known case on the simplex."""
+
+from contextlib import AbstractContextManager
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from ..constraints import Constraint, Simplex
+from ..geometry.custom import CustomSpace, Geometry
+from ..geometry.point import Point
+from ..geometry.space import Space
+from ..kernels.base import Kernel
+from ..numerics import saturate
+from ..regularizers import Regularizer
+from .base import BregmanOptimizer
+from .move import Move
+from .options import Group, keywords
+from .slot import State
+
+_PLAIN_SIMPLEX = Simplex()
+
+
+class MirrorDescent(BregmanOptimizer):
+    """Mirror descent, for nonsmooth, stochastic and online problems.
+
+        x ← prox(x, g, lr)
+
+    Args:
+        momentum: Averages gradients as `torch.optim.SGD` does.
+        normalize: Divides lr by the gradient's dual norm, in each slice.
+        lazy: Dual averaging: after k steps, x = prox(x₀, mean gradient, k·lr).
+        optimistic: Steps along 2gₖ - gₖ₋₁, which makes the last iterate converge in games.
+        smoothing: After the step, x ← (1 - smoothing)·x + smoothing·centre.
+        average: Keeps the step-weighted average of the iterates, for `averaged()`.
+
+    The other arguments are those of every optimizer.
+
+    Example:
+        >>> x = torch.tensor([0.5, 0.5])
+        >>> x.grad = torch.tensor([1.0, -1.0])
+        >>> tm.MirrorDescent([x], lr=1, constraint=tm.Box(0, 1), kernel="bit_entropy").step()
+        >>> x
+        tensor([0.2689, 0.7311])
+
+    Reference:
+        Nemirovski and Yudin (1983); Beck and Teboulle (2003).
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 0.01,
+        *,
+        kernel: Kernel | str | None = None,
+        constraint: Constraint | str | None = None,
+        regularizer: Regularizer | None = None,
+        geometry: Geometry | None = None,
+        momentum: float = 0,
+        normalize: bool = False,
+        lazy: bool = False,
+        optimistic: bool = False,
+        smoothing: float = 0,
+        average: bool = False,
+        weight_decay: float = 0,
+        maximize: bool = False,
+        validate: bool = True,
+        fused: bool = False,
+    ) -> None:
+        super().__init__(**keywords(locals()))
+
+    def _update(self, move: Move) -> None:
+        space, group, state, x = move.space, move.group, move.state, move.point
+        g, t = _direction(move), move.lr
+        weight: float | Tensor = 1.0
+        if group["normalize"]:
+            norm = space.dual_norm(g, x)
+            weight = saturate(1 / norm).masked_fill(norm == 0, 0)
+            t = saturate(t * weight)
+
+        if group["average"]:
+            state["average_weight"] = total = saturate(state["average_weight"] + t)
+            state["average"] = space.blend(state["average"], x.x, (t / total).nan_to_num(0))
+
+        if group["lazy"]:
+            state["grad_sum"] = saturate(state["grad_sum"] + weight * space.region.leveled(g, x))
+            state["grad_count"] = count = saturate(state["grad_count"] + weight)
+            k = space.region.slices.max(count) if count.ndim else count
+            mean = (state["grad_sum"] / k).nan_to_num(0)
+            x = space.prox(x._replace(dual=state["origin"]), mean, k * move.lr)
+        else:
+            x = space.prox(x, g, t)
+
+        if group["smoothing"]:
+            x = space.lift(space.blend(x.x, space.center(x), group["smoothing"]))
+        move.point = x
+
+    def averaged(self) -> AbstractContextManager[None]:
+        """Within this block the parameters hold the running average. It needs `average=True`."""
+        if not any(group["average"] for group in self.param_groups):
+            raise RuntimeError("averaged() needs an optimizer built with average=True.")
+        return self._showing("average")
+
+    def _path(self, group: Group, space: Space, start: Point) -> State:
+        def tally() -> Tensor:  # normalized steps differ from slice to slice
+            return torch.zeros_like(start.x) if group["normalize"] else start.x.new_zeros(())
+
+        state: State = {}
+        if group["average"]:
+            state.update(average=start.x, average_weight=tally())
+        if group["lazy"]:
+            state.update(origin=start.dual, grad_sum=torch.zeros_like(start.x), grad_count=tally())
+        return state
+
+    def _moments(self, group: Group, space: Space, start: Point) -> State:
+        state: State = {}
+        if group["momentum"]:
+            state.update(momentum_buffer=torch.zeros_like(start.x))
+        if group["optimistic"]:
+            seen = start.x.new_zeros((), dtype=torch.bool)
+            state.update(last_grad=torch.zeros_like(start.x), has_last_grad=seen)
+        return state
+
+    def _check_group(self, group: Group, space: Space) -> None:
+        if group["smoothing"] and group["lazy"]:
+            raise ValueError("lazy steps start from x₀, which would undo smoothing. Use only one.")
+        if group["smoothing"] and (not space.region.bounded or isinstance(space, CustomSpace)):
+            raise ValueError("smoothing needs a centre: a Simplex, a Spectraplex or a finite Box.")
+
+
+def _direction(move: Move) -> Tensor:
+    """The gradient, after optimism and momentum."""
+    group, state, g = move.group, move.state, move.grad
+    if group["optimistic"] or group["momentum"]:
+        g = move.space.region.leveled(g, move.point)
+    if group["optimistic"]:
+        last = state["last_grad"].where(state["has_last_grad"], g)
+        state.update(last_grad=g, has_last_grad=torch.ones_like(state["has_last_grad"]))
+        g = saturate(g + (g - last))
+    if group["momentum"]:
+        state["momentum_buffer"] = g = saturate(group["momentum"] * state["momentum_buffer"] + g)
+    return g
+
+
+class EntropicMD(MirrorDescent):
+    """Mirror descent with entropy on the simplex: exponentiated gradient, or Hedge.
+
+        w ← w·exp(-lr·g) / Σ w·exp(-lr·g)
+
+    It takes the arguments of `MirrorDescent`.
+
+    Example:
+        >>> w = torch.nn.Parameter(torch.tensor([0.1, 0.3, 0.6]))
+        >>> optimizer = tm.EntropicMD([w], lr=1)
+        >>> (w @ torch.tensor([-0.540, 0.585, -0.045])).backward()
+        >>> optimizer.step()
+        >>> w.detach()
+        tensor([0.1776, 0.1730, 0.6495])
+
+    Reference:
+        Beck and Teboulle (2003).
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 0.1,
+        *,
+        kernel: Kernel | str | None = "entropy",
+        constraint: Constraint | str | None = _PLAIN_SIMPLEX,
+        regularizer: Regularizer | None = None,
+        geometry: Geometry | None = None,
+        momentum: float = 0,
+        normalize: bool = False,
+        lazy: bool = False,
+        optimistic: bool = False,
+        smoothing: float = 0,
+        average: bool = False,
+        weight_decay: float = 0,
+        maximize: bool = False,
+        validate: bool = True,
+        fused: bool = False,
+    ) -> None:
+        if geometry is not None and kernel == "entropy" and constraint is _PLAIN_SIMPLEX:
+            kernel = constraint = None
+        super().__init__(**keywords(locals()))

@@ -1,0 +1,176 @@
+"""What line searches share: the objective they query, and the one backtracking routine."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..errors import StepError
+from ..geometry.point import Point
+from ..geometry.space import Space
+
+T = TypeVar("T")
+
+_GROWTH = 1.2
+_EARLY_GROWTH = 4.0  # until the first failure, so that a tiny first guess costs little
+_LONGEST = 1e30
+_MOST_TRIALS = 100
+
+
+@dataclass
+class Evaluation:
+    """The smooth part f of the objective at one point for each parameter.
+
+    Attributes:
+        points: The true points.
+        x: What the loss saw of them, which differs in half precision.
+        value: f there.
+        grads: Its gradients.
+        source: Whatever the objective wants to keep with it.
+    """
+
+    points: list[Point]
+    x: list[Tensor]
+    value: float
+    grads: list[Tensor]
+    source: Any = None
+    gap: float | None = None
+
+
+@dataclass
+class Memory:
+    """What a search carries from step to step.
+
+    Attributes:
+        tensors: For each parameter, its part of the path.
+        path: Numbers that describe the path. An outside write resets them, with `tensors`.
+        size: The step size that was last accepted, or 0 before the first.
+        has_failed: Whether any trial has been rejected yet.
+        value: f at the end of the last step.
+    """
+
+    tensors: list[dict[str, Tensor]]
+    path: dict[str, float] = field(default_factory=dict)
+    size: float = 0.0
+    has_failed: bool = False
+    value: float = 0.0
+
+
+class Objective(ABC):
+    """f + ψ over several parameters at once, with one step size for all.
+
+    Attributes:
+        spaces: One for each parameter.
+        lr: The first guess of the step size.
+        ratios: Each parameter's share of the step size; the largest is 1.
+        eps: The relative rounding error of the values and gradients.
+    """
+
+    spaces: list[Space]
+    lr: float
+    ratios: list[float]
+    eps: float
+
+    @abstractmethod
+    def _evaluate(self, points: list[Point]) -> Evaluation:
+        """Call the user's function."""
+
+    def evaluate(self, points: list[Point]) -> Evaluation | None:
+        """f and its gradient, or None if they or the points are not finite."""
+        for space, point in zip(self.spaces, points, strict=True):
+            if not (space.region.bounded or self.finite(space, space.show(point))):
+                return None
+        found = self._evaluate(points)
+        sound = math.isfinite(found.value) and all(map(self.finite, self.spaces, found.grads))
+        return found if sound else None
+
+    @staticmethod
+    def finite(space: Space, x: Tensor) -> bool:
+        return space.layout.total(x - x).item() == 0
+
+    def prox(self, points: list[Point], grads: list[Tensor], size: float) -> list[Point]:
+        """A proximal step of every parameter.
+
+        A search can try steps so long that a weight would never climb back, so these forget how
+        far below the floor it went.
+        """
+        steps = zip(self.spaces, points, grads, self.ratios, strict=True)
+        return [space.surface(space.prox(y, g, size * ratio)) for space, y, g, ratio in steps]
+
+    def divergence(self, points: list[Point], origins: list[Point]) -> float:
+        """D, with each parameter weighted as its step size is."""
+        pairs = zip(self.spaces, points, origins, self.ratios, strict=True)
+        return sum(float(space.divergence(x, y)) / ratio for space, x, y, ratio in pairs)
+
+    def penalty(self, at: Evaluation) -> float:
+        """ψ."""
+        pairs = zip(self.spaces, at.x, strict=True)
+        return sum(float(space.penalty(x)) for space, x in pairs if space.penalized)
+
+    def gap(self, at: Evaluation) -> float:
+        """The Frank-Wolfe gap."""
+        if at.gap is None:
+            parts = zip(self.spaces, at.grads, at.points, strict=True)
+            at.gap = sum(space.gap(g, point).item() for space, g, point in parts)
+        return at.gap
+
+    def dot(self, first: Sequence[Tensor], second: Sequence[Tensor]) -> float:
+        pairs = zip(self.spaces, first, second, strict=True)
+        return sum(space.layout.total(a * b).item() for space, a, b in pairs)
+
+    def slope(self, at: Evaluation, change: list[Tensor]) -> float:
+        """<∇f, change> for a change between feasible points, free of any constant in ∇f."""
+        parts = zip(self.spaces, at.grads, at.points, strict=True)
+        return self.dot([space.region.leveled(g, point) for space, g, point in parts], change)
+
+    def noise(self, at: Evaluation) -> float:
+        """The rounding error of f, from its own size and from that of x."""
+        products = [(g * x).abs() for g, x in zip(at.grads, at.x, strict=True)]
+        moved = sum(s.layout.total(p).item() for s, p in zip(self.spaces, products, strict=True))
+        return 8 * self.eps * (abs(at.value) + moved)
+
+    def loss_divergence(self, new: Evaluation, old: Evaluation) -> float:
+        """D_f(new, old) = f(new) - f(old) - <∇f(old), new - old>.
+
+        Near the optimum that difference is lost in the rounding of f. Half of
+        <∇f(new) - ∇f(old), new - old> is then the better estimate, and is exact for a quadratic.
+        """
+        change = differences(new.x, old.x)
+        by_values = new.value - old.value - self.dot(old.grads, change)
+        by_gradients = self.dot(differences(new.grads, old.grads), change) / 2
+        noise = self.noise(old)
+        if not 0 <= by_values <= 2 * by_gradients:  # no convex f does this: suspect cancellation
+            noise *= max(1.0, self.eps ** (-1 / 3) / 8)
+        return by_gradients if abs(by_values - by_gradients) <= noise else by_values
+
+
+def differences(first: Sequence[Tensor], second: Sequence[Tensor]) -> list[Tensor]:
+    return list(map(torch.sub, first, second))
+
+
+def first_guess(memory: Memory, last: float, default: float) -> float:
+    """Somewhat more than what was last accepted."""
+    if not last:
+        return default
+    return min(last * (_GROWTH if memory.has_failed else _EARLY_GROWTH), _LONGEST)
+
+
+def backtrack(
+    attempt: Callable[[float], T | None], size: float, memory: Memory, tries: int = _MOST_TRIALS
+) -> tuple[T, float]:
+    """Shrink `size` until `attempt` accepts it; returns what it gave, and that size."""
+    for failures in range(tries):
+        accepted = attempt(size)
+        if accepted is not None:
+            return accepted, size
+        memory.has_failed = True
+        size /= 2 if failures < 4 else 8
+    raise StepError(
+        "The line search found no acceptable step, so nothing was changed. The closure must be "
+        "finite near the parameters, and deterministic within a step: fix its batch, turn dropout "
+        "off, and check that its gradient is that of its loss."
+    )
