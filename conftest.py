@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 import torch_mirror as tm
 
@@ -12,6 +12,7 @@ settings.register_profile(
     database=None,
     deadline=None,
     max_examples=6,
+    phases=[Phase.generate],  # the only input is a seed, which has nothing to shrink
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")

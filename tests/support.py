@@ -44,9 +44,7 @@ ROWS = {
     "Accelerated": Row(tm.AcceleratedBPG, coupled=True),
     "Accelerated-no-restart": Row(tm.AcceleratedBPG, {"restart": False}),
     "Accelerated-search": Row(tm.AcceleratedBPG, {"line_search": True}, coupled=True),
-    "Accelerated-adaptive": Row(
-        tm.AcceleratedBPG, {"gamma": "adaptive"}, coupled=True
-    ),
+    "Accelerated-adaptive": Row(tm.AcceleratedBPG, {"gamma": "adaptive"}, coupled=True),
 }
 DTYPES = [torch.float64, torch.float32, torch.bfloat16, torch.float16]
 DEVICES = [

@@ -48,7 +48,9 @@ def converges_through_a_checkpoint(row, options, target, expected):
     run(optimizer, quadratic((x, target)), 3)
     run(resumed, quadratic((twin, target)), 3)
     assert torch.equal(x, twin)
-    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.05, 200)
+    # A lazy step is lr times the whole sum, so its lr must not fall.
+    last = 1 if "lazy" in row.options else 0.05
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, last, 200)
     for _ in range(200):
         optimizer.step(quadratic((x, target)))
         schedule.step()
@@ -58,7 +60,7 @@ def converges_through_a_checkpoint(row, options, target, expected):
         row([twin]).load_state_dict(saved)
 
 
-@rows(lambda row: row.kernel and "lazy" not in row.options)
+@rows(lambda row: row.kernel)
 def test_a_kernel_of_ones_own(row):
     def options():
         return {"kernel": SquareRoot(), "constraint": tm.Simplex(upper=0.5), "lr": 2 * row.lr}

@@ -59,7 +59,7 @@ def test_gap_bounds_the_error_and_both_certificates_vanish(options):
     x = (torch.eye(3, dtype=torch.float64) + 0.1) / 3.3
     if isinstance(options.get("constraint"), str | tm.Simplex):
         x /= x.sum(-1, keepdim=True) + 2
-    closure = quadratic((x, double([0.6, 0.1, -0.1], [0.1, 0.3, 0], [-0.1, 0, 0.2])))
+    closure = quadratic((x, double([0.6, 0.1, -0.1], [0.1, 0.3, 0.05], [-0.1, 0.05, 0.2])))
     optimizer = tm.AcceleratedBPG([x], line_search=True, **options)
     space, record = optimizer._slots(0)[0].space, []
     for _ in range(300):

@@ -40,7 +40,9 @@ class Domain:
         ]
         interval = f"{'(['[self._closed[0]]}{ends[0]}, {ends[1]}{')]'[self._closed[1]]}"
         self.requirement = f"in {interval}, the domain of the {type(kernel).__name__} kernel"
-        if any(self._closed):
+        if not any(self._finite):
+            self.requirement = "finite"
+        elif any(self._closed):
             self.requirement += ", with enough of each slice off that boundary to meet its total"
 
     def contains(self, x: Tensor) -> Tensor:

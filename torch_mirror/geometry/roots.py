@@ -27,7 +27,7 @@ def find_root(equation: Equation, start: Tensor) -> tuple[Tensor, bool]:
         value, slope, noise = equation(x)
         solved = ~(value.abs() > noise.nan_to_num(0, 0, 0))  # NaN input is reported elsewhere
         newton = x - value / slope
-        done = solved | stuck | ((newton == x) & (x != 0))
+        done = solved | stuck | ((newton == x) & (x != 0) & slope.isfinite())
         if not has_values(x) or done.all():
             break
         low, high = torch.where(value < 0, x, low), torch.where(value > 0, x, high)

@@ -202,7 +202,11 @@ class SeparableSpace(Space):
             binding = loose_total > region.total
             total, level = loose_total.clamp(max=region.total), level * binding  # type: ignore[assignment]
         weight = None if scale is None else slices.min(scale) / scale
-        target = self._meet_total(point.dual, self._pull(a - level, rate), total, entries, weight)
+        pull = self._pull(a - level, rate)
+        with torch.no_grad():
+            target = self._meet_total(point.dual, pull, total, entries, weight)
+        if point.dual.requires_grad or pull.requires_grad:
+            target = target + (point.dual - point.dual.detach()) + (pull - pull.detach())
         dual, free = self._respond(target, entries)
         x = self.primal(dual)
         if point.mask is not None:
@@ -236,8 +240,7 @@ class SeparableSpace(Space):
         # Taking it out of the pull, which is exact for those entries, makes room for more digits.
         sizes = [1 if dim in slices.dims else size for dim, size in enumerate(base.shape)]
         for _ in range(_MOST_RECENTRINGS):
-            with torch.no_grad():
-                nu, solved = find_root(shortfall, base.new_zeros(sizes))
+            nu, solved = find_root(shortfall, base.new_zeros(sizes))
             pull = shifted(nu)
             if solved:
                 break

@@ -86,12 +86,15 @@ class SeparableKernel(Kernel):
     def _divergences(self, x: Tensor, y: Tensor) -> Tensor:
         """D entry by entry: the definition, or where that cancels, Taylor's integral remainder."""
         delta = x - y
-        definition = (self.h(x) - self.h(y) - self.mirror(y) * delta).clamp(min=0)
+        at_x, at_y, tangent = self.h(x), self.h(y), self.mirror(y) * delta
+        definition = at_x - at_y - tangent
         with torch.no_grad():
             samples = torch.stack([self.curvature(y + node * delta) for node, _ in _QUADRATURE])
             weighted = sum(w * sample for (_, w), sample in zip(_QUADRATURE, samples, strict=True))
             integral = weighted * delta * delta
-            close = (samples.amax(0) <= 1.25 * samples.amin(0)) & integral.isfinite()
+            noise = 8 * torch.finfo(x.dtype).eps * (at_x.abs() + at_y.abs() + tangent.abs())
+            level = samples.amax(0) <= 1.001 * samples.amin(0)
+            close = (level | ((integral - definition).abs() <= noise)) & integral.isfinite()
         # The definition's derivative has no such cancellation, so autograd keeps following it.
         accurate = torch.where(close, integral + (definition - definition.detach()), definition)
-        return accurate.masked_fill(delta == 0, 0)
+        return accurate.masked_fill(delta == 0, 0).clamp(min=0)

@@ -18,7 +18,7 @@ from ..regularizers import Regularizer
 from .base import BregmanOptimizer
 from .move import Move
 from .options import Group, keywords
-from .search import Evaluation, Memory, Objective, backtrack, differences, first_guess
+from .search import LONGEST_STEP, Evaluation, Memory, Objective, backtrack, differences, first_guess
 from .slot import State
 
 _GAP_DROP = 5  # restart once the gap has fallen by this factor
@@ -171,6 +171,7 @@ def accelerated_iteration(
     def attempt(size: float) -> tuple[Evaluation, Evaluation, list[Point], float] | None:
         # The size is γ, or t·θ, which unlike t stays level from step to step.
         t = size * total / k if adaptive and k else size / 2 + math.sqrt(size * (size / 4 + total))
+        t = min(t, LONGEST_STEP)
         theta = t / (total + t)
         y = objective.evaluate(toward(z, theta)) if k else x
         if y is None:

@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 _GROWTH = 1.2
 _EARLY_GROWTH = 4.0  # until the first failure, so that a tiny first guess costs little
-_LONGEST = 1e30
+LONGEST_STEP = 1e30
 _MOST_TRIALS = 100
 
 
@@ -156,7 +156,7 @@ def first_guess(memory: Memory, last: float, default: float) -> float:
     """Somewhat more than what was last accepted."""
     if not last:
         return default
-    return min(last * (_GROWTH if memory.has_failed else _EARLY_GROWTH), _LONGEST)
+    return min(last * (_GROWTH if memory.has_failed else _EARLY_GROWTH), LONGEST_STEP)
 
 
 def backtrack(

@@ -1,0 +1,58 @@
+"""The documentation's code runs, and its table of combinations is true."""
+
+import itertools
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import torch_mirror as tm
+from tests.catalogue import KERNELS
+
+ROOT = Path(__file__).parents[1]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+
+
+def python_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", filter(python_blocks, PAGES), ids=lambda page: page.name)
+def test_code_blocks_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(python_blocks(page)), page.name, "exec"), {"__name__": "page"})
+
+
+def test_the_first_example_needs_no_extra():
+    hide = "import sys; sys.modules.update(dict.fromkeys(['matplotlib', 'numba', 'tqdm', 'scipy']))"
+    code = hide + "\n" + python_blocks(ROOT / "README.md")[0]
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True)
+    assert printed.split("\n")[:2] == ["tensor([0.6690, 0.3310, 0.0000])", "True"]
+
+
+@pytest.mark.filterwarnings("ignore:L1 has no effect")
+def test_the_table_of_combinations_is_true():
+    section = (ROOT / "docs/geometry.md").read_text(encoding="utf-8").split("## What goes together")
+    lines = re.findall(r"^\| (.*) \|$", section[1].split("\n## ")[0], re.M)[2:]
+    cells = [[cell.split(", ") for cell in line.split(" | ")] for line in lines]
+    listed = {combination for row in cells for combination in itertools.product(*row)}
+
+    kernels = {name: entry.kernel for name, entry in KERNELS.items() if name in tm.kernels.__all__}
+    kernels["full Quadratic"] = kernels.pop("Quadratic")
+    kernels["diagonal Quadratic"] = KERNELS["Quadratic-diagonal"].kernel
+    constraints = {"none": None, "Box": tm.Box(0.1, 0.9), "Simplex": tm.Simplex()}
+    constraints["Spectraplex"] = tm.Spectraplex()
+    x = (torch.eye(4) + 0.1) / 5
+    regularizers = {"L1": tm.L1(1), "SquaredL2": tm.SquaredL2(1), "Anchor": tm.Anchor(1, x)}
+    working = set()
+    for names in itertools.product(kernels, constraints, regularizers):
+        options = {"kernel": kernels[names[0]], "constraint": constraints[names[1]]}
+        try:
+            tm.BregmanPG([x], regularizer=regularizers[names[2]], **options)
+            working.add(names)
+        except ValueError as error:
+            assert "works with" in str(error)
+    assert working == listed
