@@ -10,7 +10,7 @@ test: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup
 
 # One stamp for each file in requirements/, so that a change there installs again.
 .venv/demo .venv/dev: .venv/%: requirements/%.txt requirements/demo.txt setup.cfg

@@ -45,6 +45,7 @@ ROWS = {
     "Accelerated-no-restart": Row(tm.AcceleratedBPG, {"restart": False}),
     "Accelerated-search": Row(tm.AcceleratedBPG, {"line_search": True}, coupled=True),
     "Accelerated-adaptive": Row(tm.AcceleratedBPG, {"gamma": "adaptive"}, coupled=True),
+    "MirrorAdam": Row(tm.MirrorAdam, lr=0.2, moments=True),
 }
 DTYPES = [torch.float64, torch.float32, torch.bfloat16, torch.float16]
 DEVICES = [

@@ -6,6 +6,7 @@ from .errors import StepError
 from .geometry.custom import Geometry
 from .geometry.functional import project, prox
 from .optim.accelerated import AcceleratedBPG
+from .optim.adam import MirrorAdam
 from .optim.bpg import BregmanPG
 from .optim.mirror_descent import EntropicMD, MirrorDescent
 from .regularizers import L1, Anchor, SquaredL2
@@ -20,6 +21,7 @@ __all__ = [
     "BregmanPG",
     "EntropicMD",
     "Geometry",
+    "MirrorAdam",
     "MirrorDescent",
     "Simplex",
     "Spectraplex",

@@ -1,5 +1,7 @@
 """Floating-point helpers that know nothing of optimization."""
 
+import contextlib
+import functools
 import math
 from collections.abc import Callable
 
@@ -44,6 +46,14 @@ def log_ratio(x: Tensor, y: Tensor, difference: Tensor) -> Tensor:
     return torch.where(close, (difference.where(close, 0) / y).log1p(), x.log() - y.log())
 
 
+def matmul(*factors: Tensor) -> Tensor:
+    """The matrix product in the factors' own precision, which autocast would lower."""
+    device = factors[0].device.type
+    lowered = device != "meta" and torch.is_autocast_enabled(device)
+    with torch.autocast(device, enabled=False) if lowered else contextlib.nullcontext():
+        return functools.reduce(torch.matmul, factors)
+
+
 def symmetric(matrix: Tensor) -> Tensor:
     """The symmetric part, in the last two dims."""
     return matrix / 2 + matrix.mT / 2
@@ -51,7 +61,7 @@ def symmetric(matrix: Tensor) -> Tensor:
 
 def from_spectrum(values: Tensor, vectors: Tensor) -> Tensor:
     """V diag(values) Vᵀ."""
-    return symmetric((vectors * values.unsqueeze(-2)) @ vectors.mT)
+    return symmetric(matmul(vectors * values.unsqueeze(-2), vectors.mT))
 
 
 class Spectrum:
@@ -67,7 +77,7 @@ class Spectrum:
         self.values, self.vectors = torch.linalg.eigh(matrix.detach().nan_to_num(0, 0, 0))
         self._change = None
         if matrix.requires_grad:
-            self._change = self.vectors.mT @ (matrix - matrix.detach()) @ self.vectors
+            self._change = matmul(self.vectors.mT, matrix - matrix.detach(), self.vectors)
             self.values = self.values + self._change.diagonal(dim1=-2, dim2=-1)
 
     def rebuild(self, images: Tensor, slopes: Callable[[], Tensor]) -> Tensor:
@@ -81,7 +91,7 @@ class Spectrum:
             tangent = (slope.unsqueeze(-1) + slope.unsqueeze(-2)) / 2
             divided = torch.where(run_is_noise | rise_is_noise, tangent, rise / run)
             divided.diagonal(dim1=-2, dim2=-1).zero_()
-        return result + self.vectors @ (divided * self._change) @ self.vectors.mT
+        return result + matmul(self.vectors, divided * self._change, self.vectors.mT)
 
 
 def _differences(values: Tensor) -> tuple[Tensor, Tensor]:

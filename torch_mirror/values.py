@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from .numerics import has_values
+
 Bound = float | Tensor
 V = TypeVar("V")
 
@@ -69,7 +71,9 @@ def as_number(
 
 def anywhere(condition: bool | Tensor) -> bool:
     """Whether a comparison of bounds holds for any entry."""
-    return bool(condition.any()) if isinstance(condition, Tensor) else condition
+    if isinstance(condition, Tensor):
+        return has_values(condition) and bool(condition.any())
+    return condition
 
 
 def require_broadcast(bound: Bound | None, shape: torch.Size, name: str) -> None:

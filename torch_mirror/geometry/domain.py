@@ -57,7 +57,7 @@ class Domain:
     def show(self, point: Point) -> Tensor:
         """The point in the parameter's dtype, which has a floor of its own."""
         x = point.x
-        if self._shown is not self.inner:
+        if x.dtype != self._region.layout.dtype:
             x = x.clamp(*self._shown)
             x = x if point.mask is None else point.x.where(point.mask, x)
         return x.to(self._region.layout.dtype)

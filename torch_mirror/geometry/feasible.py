@@ -11,6 +11,7 @@ from ..kernels import Entropy, SeparableKernel
 from ..kernels.base import Kernel
 from ..kernels.interval import IntervalKernel
 from ..kernels.spectral import SpectralKernel
+from ..numerics import has_values
 from ..values import Bound, anywhere, require_broadcast
 from .domain import belongs
 from .layout import Layout, Slices
@@ -31,7 +32,8 @@ def feasible_region(kernel: Kernel, constraint: Constraint | None, layout: Layou
     if not isinstance(constraint, Simplex):
         return Region(layout, lower, upper)
     slices = Slices(layout, _dims(constraint, layout.shape))
-    if math.prod(layout.shape):
+    bounds = [bound + 0 for bound in (lower, upper) if isinstance(bound, Tensor)]
+    if math.prod(layout.shape) and all(map(has_values, bounds)):
         _require_reachable(kernel, constraint, lower, upper, slices)
     return SimplexRegion(slices, lower, upper, constraint.total, constraint.at_most)
 

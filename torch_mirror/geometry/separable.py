@@ -52,6 +52,7 @@ class SeparableSpace(Space):
         euclidean = type(kernel) is Euclidean
         self.is_flat = euclidean and not (regularizer or region.has_lower or region.has_upper)
         self._euclidean = euclidean
+        self.iterates = bool(simplex and not self._has_closed_form or self.ridge and not euclidean)
         self._low, self._high = self.domain.dual_limits(self.kernel, (region.lower, region.upper))
         self._shallow: tuple[Tensor, Tensor] | None = None
         if self.lasso:
@@ -113,7 +114,9 @@ class SeparableSpace(Space):
         self, point: Point, a: Tensor, rate: Step, ridge: Step | None, scale: Tensor | None = None
     ) -> Point:
         region = self.region
-        if self._has_closed_form and ridge is None and scale is None:
+        if self._has_closed_form and ridge is None:
+            if scale is not None:
+                return self._softmax(point, self._scaled_target(point, self._pull(a, rate), scale))
             return self._softmax(point, point.dual - rate * region.leveled(a, point))
         entries = self._entries(point, ridge)
         if isinstance(region, SimplexRegion):
@@ -131,6 +134,29 @@ class SeparableSpace(Space):
         factor = self.region.total / slices.sum(weights)
         x = point.unmasked(self.domain.inside(weights * factor))
         return Point(x, saturate(target + factor.log()), point.mask)
+
+    def _scaled_target(self, point: Point, pull: Tensor, scale: Tensor) -> Tensor:
+        """dual + pull - ν/scale, whose exponentials meet the total.
+
+        Their log-sum is convex in ν and nearly linear, so Newton's method needs no bracket and no
+        test. A fixed count keeps the commonest adaptive step free of host syncs, and compilable.
+        """
+        assert isinstance(self.region, SimplexRegion)
+        slices, info = self.region.slices, torch.finfo(pull.dtype)
+        weight = (slices.min(point.unmasked(scale, math.inf)) / scale).clamp(info.tiny, 1)
+        target = point.unmasked(
+            saturate(point.dual + pull) - math.log(self.region.total), -math.inf
+        )
+        least = saturate(slices.max(target / weight))  # below it, one entry exceeds the total
+        nu = least.clamp(min=0)
+        for _ in range(info.bits // 4):
+            shifted = (target - nu * weight).clamp(max=info.max)
+            top = slices.max(shifted)
+            terms = (shifted - top).exp()
+            mass = slices.sum(terms)
+            change = (top + mass.log()) * mass / slices.sum(terms * weight)
+            nu = saturate(nu + change.nan_to_num(0)).maximum(least)
+        return saturate(target - nu * weight)
 
     def _entries(self, point: Point, ridge: Step | None) -> _Entries:
         if point.mask is None:

@@ -26,6 +26,8 @@ class Space(ABC):
     requirement = "finite"
     #: Whether the step is a plain softmax, which has a faster form.
     is_softmax = False
+    #: Whether the step may look at its own progress, which torch.compile cannot capture.
+    iterates = False
     #: Whether the step is x - t·a and nothing else.
     is_flat = False
 

@@ -35,6 +35,7 @@ class SpectralSpace(Space):
         self._curved = isinstance(kernel, SpectralKernel)
         self._scalar = kernel._scalar if isinstance(kernel, SpectralKernel) else kernel
         self._eigen = SeparableSpace(self._scalar, region.spectrum, None)
+        self.iterates = bool(self._eigen.iterates or self.ridge)
         self._barrier = self._scalar.dual_domain[1] == 0
         if self._curved:
             definite = "definite" if self._barrier else "semidefinite and not zero"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..numerics import symmetric
+from ..numerics import matmul, symmetric
 from ..values import as_bound, assign
 from .base import Kernel, SeparableKernel
 
@@ -51,7 +51,7 @@ class Quadratic(Kernel):
         return self.value(x - y).clamp(min=0)
 
     def mirror(self, x: Tensor) -> Tensor:
-        return x * self.matrix.to(x) if self.matrix.ndim == 1 else x @ self.matrix.to(x)
+        return x * self.matrix.to(x) if self.matrix.ndim == 1 else matmul(x, self.matrix.to(x))
 
     def inverse_mirror(self, u: Tensor) -> Tensor:
         return self._inverse_with_ridge(u, 0.0)
@@ -59,10 +59,9 @@ class Quadratic(Kernel):
     def _inverse_with_ridge(self, u: Tensor, ridge: float | Tensor) -> Tensor:
         """The x with Ax + ridge·x = u."""
         spectrum, basis = vars(self)["_spectrum"].to(u) + ridge, vars(self)["_basis"]
-        result: Tensor = (
-            u / spectrum if basis is None else u @ basis.to(u) / spectrum @ basis.to(u).T
-        )
-        return result
+        if basis is None:
+            return u / spectrum
+        return matmul(matmul(u, basis.to(u)) / spectrum, basis.to(u).T)
 
 
 @dataclass(frozen=True, eq=False)

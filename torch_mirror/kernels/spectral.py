@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..numerics import Spectrum, symmetric
+from ..numerics import Spectrum, matmul, symmetric
 from .base import Kernel, SeparableKernel
 from .burg import Burg
 from .entropy import Entropy
@@ -65,7 +65,7 @@ def spectral_divergence(
     scalar: SeparableKernel, x: Tensor, x_vectors: Tensor, y: Tensor, y_vectors: Tensor
 ) -> Tensor:
     """Σᵢⱼ <uᵢ, vⱼ>² d(xᵢ, yⱼ) over both spectra: no term is negative, so nothing cancels."""
-    overlap = (x_vectors.mT @ y_vectors) ** 2
+    overlap = matmul(x_vectors.mT, y_vectors) ** 2
     pairs = scalar._divergences(*torch.broadcast_tensors(x.unsqueeze(-1), y.unsqueeze(-2)))
     orthogonal = pairs.isinf() & (overlap <= torch.finfo(overlap.dtype).eps)
     return (overlap * pairs).masked_fill(orthogonal, 0).sum()

@@ -11,7 +11,7 @@ from ..constraints import Box, Simplex, Spectraplex
 from ..geometry.layout import is_distributed, layout_of
 from ..geometry.resolve import Choice
 from ..regularizers import L1, Anchor, SquaredL2
-from .options import Group, plain
+from .options import Group, parameter_name, plain
 from .slot import State
 
 FORMAT = 1
@@ -31,8 +31,30 @@ def encode_group(group: Group) -> Group:
     return {k: _encode(v) if k in Choice._fields else plain(v) for k, v in group.items()}
 
 
-def decode_group(saved: Group, live: Group, options: Group) -> Group:
-    """The reverse. A user's own kernel or geometry is taken from the live group."""
+def decode(
+    saved: dict[str, Any], live_groups: list[Group], options: Group, state: dict[Tensor, State]
+) -> list[Group]:
+    """A checkpoint's groups, with their objects rebuilt. Its state goes into `state`."""
+    if not {"state", "param_groups"} <= saved.keys():
+        raise ValueError("This is not an optimizer's state_dict: it has no state and groups.")
+    sizes = [[len(g["params"]) for g in groups] for groups in (saved["param_groups"], live_groups)]
+    if sizes[0] != sizes[1]:
+        raise ValueError(
+            f"The checkpoint has groups of {sizes[0]} parameters, but this optimizer has "
+            f"{sizes[1]}. Give it the same parameters, in the same groups."
+        )
+    groups = []
+    for number, (group, live) in enumerate(zip(saved["param_groups"], live_groups, strict=True)):
+        groups.append(_decode_group(group, live, options))
+        for index, (label, param) in enumerate(zip(group["params"], live["params"], strict=True)):
+            if saved["state"].get(label):
+                name = parameter_name(live, number, index)
+                state[param] = fit_state(saved["state"][label], param, name)
+    return groups
+
+
+def _decode_group(saved: Group, live: Group, options: Group) -> Group:
+    """A user's own kernel or geometry is taken from the live group."""
     version = saved.get("format")
     if version is None:
         raise ValueError(

@@ -1,7 +1,6 @@
 """A fixed step of one parameter, worked out in full before anything is changed."""
 
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Protocol
 
 import torch
@@ -10,7 +9,6 @@ from torch import Tensor
 from ..errors import StepError
 from ..geometry.point import Point
 from ..geometry.space import Space
-from ..numerics import has_values
 from .options import Group
 from .slot import Slot, State
 
@@ -23,7 +21,7 @@ class Plan(Protocol):
 
     Attributes:
         checks: Scalars on one device that tell whether it is sound.
-        findings: Their values, once `read_checks` has fetched them.
+        findings: Their values, once they have been fetched.
     """
 
     checks: list[Tensor]
@@ -38,19 +36,8 @@ class Plan(Protocol):
     def commit(self) -> None:
         """Take the step. This cannot fail."""
 
-
-def read_checks(plans: Sequence[Plan]) -> None:
-    """Fetch the checks of all plans, with one host sync for each device."""
-    by_device: dict[torch.device, list[Plan]] = defaultdict(list)
-    for plan in plans:
-        if plan.checks and has_values(plan.checks[0]):
-            by_device[plan.checks[0].device].append(plan)
-    for members in by_device.values():
-        values = torch.stack([check for plan in members for check in plan.checks]).tolist()
-        start = 0
-        for plan in members:
-            plan.findings = values[start : start + len(plan.checks)]
-            start += len(plan.checks)
+    def wrap_up(self) -> None:
+        """Record in the state what the findings showed."""
 
 
 class Move:
@@ -67,14 +54,13 @@ class Move:
         self,
         slot: Slot,
         group: Group,
-        states: dict[Tensor, State],
         lr: float | Tensor,
         decay: float,
     ) -> None:
         self.slot, self.space, self.group = slot, slot.space, group
-        self._states, self._decay = states, decay
-        self._before = slot.read(states.get(slot.param, {}))
-        self.state = dict(self._before)
+        self._decay = decay
+        self._before = slot.read(slot.state)
+        self.state = {key: value for key, value in self._before.items() if key != "masked"}
         self.lr = lr.to(slot.layout.device, slot.layout.work) if isinstance(lr, Tensor) else lr
         self.checks: list[Tensor] = []
         self.findings: list[float] = []
@@ -96,17 +82,21 @@ class Move:
         else:
             point = slot.recall(x, before)
         self._found = point
-        start = path(self.group, space, point)
-        if self._may_rest or (start and not self._trusting):
+        # A stand-in of no size shows which keys the method wants, without allocating them.
+        stand_in = Point(*[x.new_empty(())] * 2)
+        path_keys, moment_keys = (
+            list(make(self.group, space, stand_in)) for make in (path, moments)
+        )
+        if self._may_rest or ((path_keys or moment_keys) and not self._trusting):
             point = space.settle(point)
-            start = path(self.group, space, point)
-        if start and "written" in before and all(key in before for key in start):
-            moved = None if self._trusting else slot.was_moved(x, before)
-            start = {
-                k: before[k] if moved is None else v.where(moved, before[k])
-                for k, v in start.items()
-            }
-        self.state = {**moments(self.group, space, point), **before, **start}
+        if not all(key in before for key in moment_keys):
+            self.state = {**moments(self.group, space, point), **self.state}
+        if "written" not in before or not all(key in before for key in path_keys):
+            self.state.update(path(self.group, space, point))
+        elif path_keys and not self._trusting:
+            moved, fresh = slot.was_moved(x, before), path(self.group, space, point)
+            self.state.update({key: fresh[key].where(moved, before[key]) for key in path_keys})
+        start = {key: self.state[key] for key in path_keys}
         self._resting = point, start
         self.point = point
         self.grad = slot.descent_gradient(slot.gradient(), self.group, point, self._decay)
@@ -127,7 +117,7 @@ class Move:
         if path or not slot.shows_everything or "written" in self._before:
             self.state.update(dual=self.point.dual, written=self._shown)
         # A value may be the parameter, its gradient or older state, which the commit overwrites.
-        aliased = [self._x, self.grad, *self._before.values()]
+        aliased = [self._x, self.grad, *(self._before[k] for k in self.state if k in self._before)]
         for key, value in self.state.items():
             if (
                 isinstance(value, Tensor)
@@ -168,10 +158,13 @@ class Move:
             self.slot.warn_of_masks()
 
     def commit(self) -> None:
+        self.slot.store(self.slot.state, self.state)
+        self.slot.show(self._shown)
+
+    def wrap_up(self) -> None:
         # Unchecked, there may be masks for all we know.
         masked = not self._trusting and (not self.findings or bool(self.findings[3]))
-        self.slot.store(self._states[self.slot.param], {**self.state, "masked": masked})
-        self.slot.show(self._shown)
+        self.slot.state["masked"] = masked
 
     def _advice(self) -> str:
         """The longest plain step that has a solution, found by bisection on its logarithm."""

@@ -83,3 +83,10 @@ def learning_rate(group: Group, *, on_host: bool) -> float | Tensor:
 def keywords(constructor_locals: dict[str, Any]) -> dict[str, Any]:
     """A constructor's arguments by name, so that its signature is the one list of them."""
     return {k: v for k, v in constructor_locals.items() if k not in ("self", "__class__")}
+
+
+def parameter_name(group: Group, number: int, index: int) -> str:
+    """How messages refer to a parameter."""
+    if len(group.get("param_names", ())) == len(group["params"]):
+        return f"parameter '{group['param_names'][index]}'"
+    return f"parameter {index} of group {number}"

@@ -1,6 +1,5 @@
 """One step of a line search on an optimizer's parameters, which happens in full or not at all."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,12 +7,9 @@ from torch import Tensor
 
 from ..geometry.point import Point
 from .closure import Call, Closure, ClosureObjective, Member
-from .search import Evaluation, Memory, Objective
+from .method import Method
+from .search import Memory
 from .slot import Slot, State
-
-# One iteration of a method, and the memory that it starts with at given points.
-Iteration = Callable[[Objective, Evaluation, Memory], Evaluation]
-Starter = Callable[[list[Point]], Memory]
 
 _LASTING = ("size", "has_failed", "value")
 
@@ -27,17 +23,16 @@ class Searcher:
     def step(
         self,
         closure: Closure,
+        method: Method,
         members: list[Member],
         states: dict[Tensor, State],
-        iterate: Iteration,
-        start: Starter,
     ) -> Any:
         slots = [slot for slot, _ in members]
         values = [slot.param.detach().clone() for slot in slots]
         grads = [slot.param.grad for slot in slots]
         try:
             first = self._first_call(closure, members)
-            last = _search(closure, members, first, states, iterate, start)
+            last = _search(closure, members, first, states, method)
         except BaseException:
             for slot, value, grad in zip(slots, values, grads, strict=True):
                 slot.param.copy_(value)
@@ -76,8 +71,7 @@ def _search(
     members: list[Member],
     first: Call,
     states: dict[Tensor, State],
-    iterate: Iteration,
-    start: Starter,
+    method: Method,
 ) -> Call:
     """Take the step, and return the call that was made at the accepted point."""
     first.value()
@@ -99,8 +93,8 @@ def _search(
         here = objective.interpret(call, [points[slot] for slot, _ in moving])
         objective.require_finite(here)
         own = [before[slot] for slot, _ in moving]
-        memory = _memory(start(here.points), own, moved)
-        there = iterate(objective, here, memory)
+        memory = _memory(method._start(here.points), own, moved)
+        there = method._iterate(objective, here, memory)
         memory.value, call = there.value, there.source
         count = 1 + max(state.get("iteration", 0) for state in before.values())
         for index, (slot, _) in enumerate(moving):
@@ -111,7 +105,7 @@ def _search(
             slot.warn_of_masks()
     for slot, point in points.items():
         if "iteration" not in after[slot]:  # at rest, with a path that starts when it wakes
-            after[slot] |= state_of(start([point]), 0, -1)
+            after[slot] |= state_of(method._start([point]), 0, 0)
         state = {**after[slot], **slot.remember(point)}
         slot.store(
             states[slot.param],
@@ -135,11 +129,11 @@ def _starting_point(slot: Slot, state: State) -> Point:
 
 def _memory(memory: Memory, states: list[State], moved: bool) -> Memory:
     """Fill a fresh memory with as much of the stored one as still holds."""
-    latest = max(states, key=lambda state: state.get("iteration", -1))
+    latest = max(states, key=lambda state: state.get("iteration", 0))
     for name in _LASTING:
         setattr(memory, name, latest.get(name, getattr(memory, name)))
     # A parameter that sat out a step has fallen behind the others, and their paths don't match.
-    in_step = all(state.get("iteration") == latest.get("iteration") != -1 for state in states)
+    in_step = all(state.get("iteration") == latest.get("iteration") != 0 for state in states)
     complete = all(
         key in state and state[key].shape == tensor.shape
         for state, tensors in zip(states, memory.tensors, strict=True)

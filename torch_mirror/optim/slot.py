@@ -32,6 +32,8 @@ class Slot:
         self.has_entries = param.numel() > 0
         #: Whether the parameter is the true point, so that there is nothing to remember.
         self.shows_everything = space.is_flat and not self.rounded
+        #: During a fixed step, this parameter's state.
+        self.state: State = {}
         self._noted: tuple[weakref.ref[Tensor], int, bool] | None = None
 
     # Reading.
@@ -40,12 +42,15 @@ class Slot:
         """The parameter's entries in working precision. They may share its memory."""
         return self.layout.read(self.param.detach()).to(self.layout.work)
 
-    def gradient(self) -> Tensor:
-        """The entries of `.grad`, dense and in working precision. They may share its memory."""
+    def dense_gradient(self) -> Tensor:
+        """`.grad`, with a sparse one filled in."""
         grad = self.param.grad
         assert grad is not None
-        grad = grad if grad.layout == torch.strided else grad.to_dense()
-        return self.layout.read(grad.detach()).to(self.layout.work)
+        return grad if grad.layout == torch.strided else grad.to_dense()
+
+    def gradient(self) -> Tensor:
+        """The entries of `.grad` in working precision. They may share its memory."""
+        return self.layout.read(self.dense_gradient().detach()).to(self.layout.work)
 
     def descent_gradient(self, grad: Tensor, group: Group, point: Point, decay: float) -> Tensor:
         """The gradient of what is minimised: signed, with weight decay, and blind to masks."""

@@ -1,0 +1,235 @@
+"""What each of two gloo processes runs. `test_distributed.py` starts them."""
+
+import copy
+import datetime
+import json
+import sys
+import traceback
+import warnings
+from functools import partial
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
+from torch.distributed.tensor import Shard, distribute_tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torch_mirror as tm
+from tests.support import ROWS, assert_near
+
+
+class Model(torch.nn.Module):
+    """Five weights and three rows, so that two processes must split both unevenly."""
+
+    def __init__(self):
+        super().__init__()
+        self.mix = torch.nn.Parameter(torch.ones(5, dtype=torch.float64) / 5)
+        self.rows = torch.nn.Parameter(torch.ones(3, 5, dtype=torch.float64) / 5)
+
+    def forward(self, batch):
+        return (
+            -(batch @ self.mix).log().mean()
+            - (batch[:, :3] @ self.rows * batch).sum(1).log().mean()
+        )
+
+
+def train(model, optimizer, steps, *, split):
+    for step in steps:
+        generator = torch.Generator().manual_seed(step // 3)
+        batch = torch.rand(8, 5, dtype=torch.float64, generator=generator) * torch.arange(1, 6)
+
+        def closure(batch=batch):
+            optimizer.zero_grad()
+            loss = model(batch.chunk(2)[dist.get_rank()] if split else batch)
+            loss.backward()
+            loss = loss.detach()
+            if split:
+                dist.all_reduce(loss)
+            return loss / 2 if split else loss
+
+        optimizer.step(closure)
+    return closure
+
+
+def whole(tensor):
+    return (tensor.full_tensor() if hasattr(tensor, "full_tensor") else tensor).detach()
+
+
+def sharded():
+    return fully_shard(Model(), mesh=init_device_mesh("cpu", (2,)))
+
+
+def equals_one_process(wrap, row, upper):
+    found = []
+    for model, split in ((Model(), False), (wrap(), True)):
+        optimizer = row(model.parameters(), constraint=tm.Simplex(upper=upper))
+        closure = train(model, optimizer, range(5), split=split)
+        certificates = torch.tensor(
+            [optimizer.gap(closure), optimizer.residual(closure)], dtype=torch.float64
+        )
+        found.append(torch.cat([certificates, *(whole(p).flatten() for p in model.parameters())]))
+    assert_near(found[1], found[0], 1e-9)
+    assert found[0][6] > 0.21
+
+
+def resumes_from_distributed_checkpoint(row, folder):
+    def build():
+        model = sharded()
+        return model, row(
+            model.parameters(), constraint=tm.Simplex(upper=torch.linspace(0.25, 0.35, 5))
+        )
+
+    def state(model, optimizer):
+        return dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
+
+    model, optimizer = build()
+    train(model, optimizer, range(4), split=True)
+    dcp.save(state(model, optimizer), checkpoint_id=folder)
+    train(model, optimizer, range(4, 8), split=True)
+
+    twin, resumed = build()
+    loaded = state(twin, resumed)
+    dcp.load(loaded, checkpoint_id=folder)
+    set_state_dict(
+        twin, resumed, model_state_dict=loaded["model"], optim_state_dict=loaded["optimizer"]
+    )
+    train(twin, resumed, range(4, 8), split=True)
+    for first, second in zip(model.parameters(), twin.parameters(), strict=True):
+        assert torch.equal(whole(first), whole(second))
+
+
+def split(tensor, dim=0):
+    return distribute_tensor(tensor.clone(), init_device_mesh("cpu", (2,)), [Shard(dim)])
+
+
+def steps_as_a_whole_tensor(start, kind, dim=0, **options):
+    x, twin = split(start, dim), start.clone()
+    optimizer, reference = kind([x], 0.1, **options), kind([twin], 0.1, **options)
+    for seed in range(4):
+        twin.grad = torch.randn(start.shape, generator=torch.Generator().manual_seed(seed)).to(
+            start
+        )
+        x.grad = split(twin.grad, dim)
+        if seed == 2:
+            optimizer.load_state_dict(copy.deepcopy(reference.state_dict()))
+        optimizer.step()
+        reference.step()
+    assert_near(whole(x), twin, 20 * torch.finfo(start.dtype).eps)
+    assert not torch.equal(twin, start)
+
+
+class Traffic(TorchDispatchMode):
+    """The size of the largest tensor that a collective has carried."""
+
+    largest = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if any(hasattr(kind, "full_tensor") for kind in types):
+            return NotImplemented
+        if "c10d" in func.namespace:
+            tensors = [t for t in torch.utils._pytree.tree_leaves(args) if torch.is_tensor(t)]
+            self.largest = max(self.largest, *(t.numel() for t in tensors))
+        return func(*args, **(kwargs or {}))
+
+
+def exchanges_only_reductions(row):
+    w = split(torch.ones(1001) / 1001)
+    w.grad, optimizer = split(torch.arange(1001.0) / 1001), row([w])
+    with Traffic() as traffic:
+        optimizer.step()
+        optimizer.step()
+    assert traffic.largest == 1
+
+
+def a_bad_gradient_on_one_rank_stops_both(constraint):
+    w = split(torch.ones(4) / 4)
+    w.grad = split(torch.tensor([0, 1, 2, torch.nan]))
+    with pytest.raises(tm.StepError):
+        tm.MirrorAdam([w], constraint=constraint).step()
+    assert whole(w).tolist() == [0.25] * 4
+
+
+def zero_redundancy():
+    model, twin = torch.nn.parallel.DistributedDataParallel(Model()), Model()
+    optimizer = ZeroRedundancyOptimizer(model.parameters(), tm.EntropicMD, lr=0.5)
+    train(model, optimizer, range(4), split=True)
+    train(twin, tm.EntropicMD(twin.parameters(), lr=0.5), range(4), split=False)
+    assert_near(model.module.rows, twin.rows.detach(), 1e-12)
+
+
+def fsdp1_is_refused(use_orig_params):
+    model = FullyShardedDataParallel(
+        Model(), device_id=torch.device("cpu"), use_orig_params=use_orig_params
+    )
+    with pytest.raises(ValueError, match="FSDP2"):
+        tm.EntropicMD(model.parameters())
+
+
+def scenarios(folder):
+    def ddp():
+        return torch.nn.parallel.DistributedDataParallel(Model())
+
+    for name, row in ROWS.items():
+        yield f"ddp-{name}", partial(equals_one_process, ddp, row, None)
+        yield f"fsdp2-{name}", partial(equals_one_process, sharded, row, None)
+        yield (
+            f"fsdp2-capped-{name}",
+            partial(equals_one_process, sharded, row, torch.linspace(0.22, 0.24, 5)),
+        )
+        yield f"checkpoint-{name}", partial(resumes_from_distributed_checkpoint, row, folder / name)
+        if not row.searches:
+            yield f"traffic-{name}", partial(exchanges_only_reductions, row)
+    same, grid = steps_as_a_whole_tensor, torch.ones(3, 3, dtype=torch.float64) / 3
+    yield "empty-shard", partial(same, grid[:1], tm.AcceleratedBPG, constraint=tm.Simplex(dim=None))
+    yield (
+        "columns",
+        partial(same, grid, tm.EntropicMD, dim=1, normalize=True, smoothing=0.1, average=True),
+    )
+    yield "mask", partial(same, torch.tensor([0.5, 0.5, 0]), tm.EntropicMD)
+    yield "bfloat16", partial(same, grid.bfloat16(), tm.EntropicMD, dim=1)
+    yield (
+        "anchor",
+        partial(same, grid, tm.EntropicMD, dim=1, regularizer=tm.Anchor(1, [0.5, 0.3, 0.2])),
+    )
+    yield (
+        "interval",
+        partial(
+            same, grid, tm.BregmanPG, kernel="hellinger", constraint=tm.Box(0, grid.cumsum(0) + 1)
+        ),
+    )
+    yield "matrix", partial(same, grid.diag().diag(), tm.MirrorAdam, constraint=tm.Spectraplex())
+    yield "adamw", partial(same, grid, tm.MirrorAdam, weight_decay=0.1)
+    for constraint in ("simplex", None):
+        yield (
+            f"bad-gradient-{constraint}",
+            partial(a_bad_gradient_on_one_rank_stops_both, constraint),
+        )
+    yield "zero-redundancy", zero_redundancy
+    for use_orig_params in (False, True):
+        yield f"fsdp1-{use_orig_params}", partial(fsdp1_is_refused, use_orig_params)
+
+
+def main(rank, folder):
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    patience = datetime.timedelta(seconds=30)
+    dist.init_process_group("gloo", (folder / "store").as_uri(), patience, 2, rank)
+    verdicts = {}
+    for name, scenario in scenarios(folder):
+        try:
+            scenario()
+            verdicts[name] = "passed"
+        except (Exception, pytest.fail.Exception):
+            verdicts[name] = traceback.format_exc()
+    (folder / f"{rank}.json").write_text(json.dumps(verdicts))
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]), Path(sys.argv[2]))

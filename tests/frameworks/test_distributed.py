@@ -1,0 +1,36 @@
+"""DDP, FSDP2 and distributed checkpoint, on two gloo processes that talk over loopback."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.frameworks import ranks
+
+pytestmark = pytest.mark.xdist_group("distributed")
+
+
+@pytest.fixture(scope="module")
+def verdicts(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    command, root = [sys.executable, "-m", ranks.__name__], Path(__file__).parents[2]
+    processes = [
+        subprocess.Popen([*command, rank, folder], cwd=root, env=environment) for rank in "01"
+    ]
+    try:
+        for process in processes:
+            process.wait(timeout=400)
+    finally:
+        for process in processes:
+            process.kill()
+    return [json.loads((folder / f"{rank}.json").read_text()) for rank in "01"]
+
+
+@pytest.mark.parametrize("name", [name for name, _ in ranks.scenarios(Path())])
+def test_on_two_processes(name, verdicts):
+    for verdict in verdicts:
+        assert verdict[name] == "passed", verdict[name]

@@ -1,0 +1,48 @@
+"""Training, saving and resuming under Lightning."""
+
+import lightning
+import pytest
+import torch
+
+import torch_mirror as tm
+from tests.support import assert_near, rows
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+class Mixture(lightning.LightningModule):
+    def __init__(self, row):
+        super().__init__()
+        self.row, self.w, self.calls = row, torch.nn.Parameter(torch.ones(4) / 4), 0
+
+    def training_step(self, batch, _):
+        self.calls += 1
+        return -(batch @ self.w).float().log().mean()
+
+    def configure_optimizers(self):
+        optimizer = self.row(self.parameters(), constraint=tm.Simplex(upper=0.6))
+        warm_up = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min(1, step / 2))
+        return [optimizer], [{"scheduler": warm_up, "interval": "step"}]
+
+
+def train(row, epochs, folder, checkpoint=None, **options):
+    table = torch.rand(32, 4, generator=torch.Generator().manual_seed(0)) * torch.arange(1, 5)
+    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar"], False)
+    trainer = lightning.Trainer(
+        max_epochs=epochs, accelerator="cpu", default_root_dir=folder, **quiet, **options
+    )
+    model = Mixture(row)
+    trainer.fit(model, torch.utils.data.DataLoader(table, 8), ckpt_path=checkpoint)
+    return model, trainer
+
+
+@rows()
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+def test_a_resumed_run_equals_an_uninterrupted_one(row, precision, tmp_path):
+    whole, _ = train(row, 4, tmp_path, precision=precision)
+    train(row, 2, tmp_path, precision=precision)[1].save_checkpoint(tmp_path / "half.ckpt")
+    torch.load(tmp_path / "half.ckpt", weights_only=True)
+    resumed, _ = train(row, 4, tmp_path, tmp_path / "half.ckpt", precision=precision)
+    assert torch.equal(resumed.w, whole.w) and whole.w[3] > 0.3
+    assert_near(whole.w.sum(), 1)
+    assert whole.calls > 16 if row.searches else whole.calls == 16

@@ -1,0 +1,105 @@
+"""Adam's moments with a Bregman step."""
+
+from collections import defaultdict
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from ..constraints import Constraint
+from ..geometry.custom import Geometry
+from ..geometry.layout import is_distributed
+from ..geometry.point import Point
+from ..geometry.space import Space
+from ..kernels.base import Kernel
+from ..numerics import saturate
+from ..regularizers import Regularizer
+from .adamw import AdamWBatch
+from .base import BregmanOptimizer
+from .move import Move, Plan
+from .options import Group, keywords
+from .slot import Slot, State
+
+
+class MirrorAdam(BregmanOptimizer):
+    """Adam for a whole model, some of whose parameters are constrained.
+
+        x⁺ = argmin over C of  <m̂, x> + ψ(x) + Σ dᵢ·D(xᵢ, yᵢ)/lr,   d = √v̂ + eps
+
+    Because d weights the divergence, and not the gradient, the fixed points are the constrained
+    optima. On a simplex both moments are taken of the gradient minus its x-weighted mean. A group
+    with no kernel, constraint or regularizer is `torch.optim.AdamW` at the same `weight_decay`,
+    whose default here is 0.
+
+    Args:
+        betas: The decay rates of the two moments.
+        eps: Keeps d away from zero.
+
+    The other arguments are those of every optimizer.
+
+    Example:
+        >>> net, w = torch.nn.Linear(4, 3), torch.nn.Parameter(torch.ones(3) / 3)
+        >>> groups = [{"params": net.parameters()}, {"params": [w], "constraint": "simplex"}]
+        >>> optimizer = tm.MirrorAdam(groups, lr=0.1)
+        >>> (net(torch.ones(4)) @ w).backward()
+        >>> optimizer.step()
+        >>> round(w.sum().item(), 6)
+        1.0
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1e-3,
+        *,
+        kernel: Kernel | str | None = None,
+        constraint: Constraint | str | None = None,
+        regularizer: Regularizer | None = None,
+        geometry: Geometry | None = None,
+        betas: tuple[float, float] = (0.9, 0.999),
+        eps: float = 1e-8,
+        weight_decay: float = 0,
+        maximize: bool = False,
+        validate: bool = True,
+        fused: bool = False,
+    ) -> None:
+        super().__init__(**keywords(locals()))
+
+    def _update(self, move: Move) -> None:
+        space, group, state, y = move.space, move.group, move.state, move.point
+        beta1, beta2 = group["betas"]
+        g = space.region.deviation(move.grad, y, y.x)
+
+        state["step"] = step = state["step"] + 1
+        state["exp_avg"] = m = saturate(beta1 * state["exp_avg"] + (1 - beta1) * g)
+        state["exp_avg_sq"] = v = saturate(beta2 * state["exp_avg_sq"] + (1 - beta2) * g * g)
+        m_hat = m / (1 - beta1 ** step.double())
+        v_hat = saturate(space.pool(v) / (1 - beta2 ** step.double()))
+        d = v_hat.sqrt() + max(group["eps"], torch.finfo(g.dtype).tiny ** 0.5)
+
+        if group["weight_decay"]:  # outside the adaptive scaling, as in AdamW
+            m_hat = m_hat + d * group["weight_decay"] * y.x
+        move.point = space.prox(y, saturate(m_hat).to(g.dtype), move.lr, d.to(g.dtype))
+
+    def _moments(self, group: Group, space: Space, start: Point) -> State:
+        return {
+            "step": torch.tensor(0.0, dtype=torch.float32, device="cpu"),
+            "exp_avg": torch.zeros_like(start.x),
+            "exp_avg_sq": torch.zeros_like(start.x),
+        }
+
+    def _decay(self, group: Group) -> float:
+        return 0
+
+    def _shortcuts(
+        self, group: Group, slots: list[Slot], lr: float | Tensor, doubted: list[Slot] | None
+    ) -> tuple[list[Plan], list[Slot]]:
+        if isinstance(lr, Tensor) and not torch.compiler.is_compiling():
+            return [], slots  # torch's AdamW would read it
+        batches, rest = defaultdict(list), []
+        for slot in slots:
+            if slot.shows_everything:
+                batches[slot.layout.device, is_distributed(slot.param)].append(slot)
+            else:
+                rest.append(slot)
+        return [AdamWBatch(b, group, lr, self._moments) for b in batches.values()], rest
