@@ -46,6 +46,13 @@ ROWS = {
     "Accelerated-search": Row(tm.AcceleratedBPG, {"line_search": True}, coupled=True),
     "Accelerated-adaptive": Row(tm.AcceleratedBPG, {"gamma": "adaptive"}, coupled=True),
     "MirrorAdam": Row(tm.MirrorAdam, lr=0.2, moments=True),
+    "MirrorLBFGS": Row(tm.MirrorLBFGS, coupled=True),
+    "FrankWolfe": Row(tm.FrankWolfe, kernel=False),
+    "FrankWolfe-pairwise": Row(tm.FrankWolfe, {"pairwise": True}, kernel=False),
+    "FrankWolfe-search": Row(tm.FrankWolfe, {"line_search": True}, coupled=True, kernel=False),
+    "FrankWolfe-pairwise-search": Row(
+        tm.FrankWolfe, {"line_search": True, "pairwise": True}, coupled=True, kernel=False
+    ),
 }
 DTYPES = [torch.float64, torch.float32, torch.bfloat16, torch.float16]
 DEVICES = [

@@ -8,8 +8,13 @@ from .geometry.functional import project, prox
 from .optim.accelerated import AcceleratedBPG
 from .optim.adam import MirrorAdam
 from .optim.bpg import BregmanPG
+from .optim.frank_wolfe import FrankWolfe
+from .optim.lbfgs import MirrorLBFGS
 from .optim.mirror_descent import EntropicMD, MirrorDescent
 from .regularizers import L1, Anchor, SquaredL2
+from .solve.minimize import minimize
+from .solve.mixture import fit_mixture_weights
+from .solve.result import Result
 
 __version__ = "0.1.0"
 
@@ -20,14 +25,19 @@ __all__ = [
     "Box",
     "BregmanPG",
     "EntropicMD",
+    "FrankWolfe",
     "Geometry",
     "MirrorAdam",
     "MirrorDescent",
+    "MirrorLBFGS",
+    "Result",
     "Simplex",
     "Spectraplex",
     "SquaredL2",
     "StepError",
+    "fit_mixture_weights",
     "kernels",
+    "minimize",
     "project",
     "prox",
 ]

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -46,11 +47,16 @@ def log_ratio(x: Tensor, y: Tensor, difference: Tensor) -> Tensor:
     return torch.where(close, (difference.where(close, 0) / y).log1p(), x.log() - y.log())
 
 
+def full_precision(like: Tensor) -> contextlib.AbstractContextManager[Any]:
+    """A block in which autocast, if the user has it on, does not lower matrix products."""
+    if like.is_meta or not torch.is_autocast_enabled(like.device.type):
+        return contextlib.nullcontext()
+    return torch.autocast(like.device.type, enabled=False)
+
+
 def matmul(*factors: Tensor) -> Tensor:
-    """The matrix product in the factors' own precision, which autocast would lower."""
-    device = factors[0].device.type
-    lowered = device != "meta" and torch.is_autocast_enabled(device)
-    with torch.autocast(device, enabled=False) if lowered else contextlib.nullcontext():
+    """The matrix product in the factors' own precision."""
+    with full_precision(factors[0]):
         return functools.reduce(torch.matmul, factors)
 
 

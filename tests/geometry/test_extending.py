@@ -48,8 +48,8 @@ def converges_through_a_checkpoint(row, options, target, expected):
     run(optimizer, quadratic((x, target)), 3)
     run(resumed, quadratic((twin, target)), 3)
     assert torch.equal(x, twin)
-    # A lazy step is lr times the whole sum, so its lr must not fall.
-    last = 1 if "lazy" in row.options else 0.05
+    # A lazy step is lr times the whole sum, and Frank-Wolfe's steps fall by themselves.
+    last = 1 if "lazy" in row.options or row.kind is tm.FrankWolfe else 0.05
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, last, 200)
     for _ in range(200):
         optimizer.step(quadratic((x, target)))

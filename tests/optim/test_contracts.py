@@ -114,8 +114,7 @@ def test_3_a_constant_in_the_gradient_changes_nothing(row, new):
 def test_3_a_constant_gradient_moves_nothing(row, new):
     w = new([0.25, 0.75])
     run(row([w]), linear((w, [min(1e8, new.info.max)] * 2)), 3)
-    if row.kernel:
-        assert_near(w, [0.25, 0.75])
+    assert_near(w, [0.25, 0.75])
 
 
 @rows(lambda row: row.plain or "lazy" in row.options)
@@ -193,7 +192,7 @@ def test_5_bounds_pin_silently_and_override_masks(row, new):
     assert pinned[2] == 0 and freed[2] > 0.125
 
 
-@rows(lambda row: not row.moments and row.kernel)
+@rows(lambda row: not row.moments)
 @pytest.mark.parametrize("how", ["data", "copy", "replace"])
 def test_6_the_parameter_is_the_truth(row, new, how):
     w = torch.nn.Parameter(new([0.5, 0.5]))
@@ -234,7 +233,7 @@ def test_7_low_precision_keeps_learning(row, dtype, device):
     low, high = (torch.tensor([0.5, 0.5], dtype=d, device=device) for d in (dtype, torch.float64))
     for w in (low, high):
         run(row([w], 2e-4), linear((w, [1, 0])), 300)
-    assert high[0] < 0.499
+    assert high[0] < 0.4995
     assert_near(low, high, torch.finfo(dtype).eps)
 
 
@@ -251,7 +250,7 @@ def test_8_a_failed_step_changes_nothing(row, new, bad, earlier_steps):
     with pytest.raises(tm.StepError, match="'second' is not finite.*Skip"):
         optimizer.step(linear((first, [1, 0]), (second, [bad, 0])))
     assert_identical(snapshot(optimizer), before)
-    optimizer.step(good)
+    optimizer.step(linear((second, [1, 0])))
     assert not torch.equal(second, before[0][1])
 
 

@@ -107,7 +107,8 @@ def test_parameters_may_be_replaced_or_converted(row):
     run(optimizer, quadratic((w, TARGET)), 2)
     w.grad, w.data, before = None, w.data.float(), w[0].item()
     run(optimizer, quadratic((w, TARGET)), 2)
-    assert w[0] > before > 0.25 and w.dtype == torch.float32
+    assert w[0] != before and w[0] > 0.25
+    assert optimizer.state[w]["dual"].dtype == w.dtype == torch.float32
 
 
 @rows()

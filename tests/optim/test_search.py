@@ -147,6 +147,16 @@ def test_says_what_it_needs(row):
 
 
 BUDGETS = {
+    "MirrorLBFGS": {
+        "tacks": 850,
+        "scale20": 750,
+        "topics500": 650,
+        "dopt80x200": 120,
+        "dopt30x1000": 400,
+        "lsq_simplex": 1700,
+        "lsq_box": 450,
+        "poisson": 130,
+    },
     "Accelerated-search": {
         "tacks": 7000,
         "scale20": 3500,

@@ -23,7 +23,8 @@ class Domain:
         self._region, self._dual_domain = region, kernel.dual_domain
         lower, upper = kernel.domain
         self._lower, self._upper = map(region.layout.constant, kernel.domain)
-        self._finite = anywhere(lower > -math.inf), anywhere(upper < math.inf)
+        self.ends = self._lower, self._upper
+        self.finite = anywhere(lower > -math.inf), anywhere(upper < math.inf)
         self._closed = belongs(kernel, lower), belongs(kernel, upper)
         self._may_exclude_masks = any(
             closed and anywhere(end != bound)
@@ -40,7 +41,7 @@ class Domain:
         ]
         interval = f"{'(['[self._closed[0]]}{ends[0]}, {ends[1]}{')]'[self._closed[1]]}"
         self.requirement = f"in {interval}, the domain of the {type(kernel).__name__} kernel"
-        if not any(self._finite):
+        if not any(self.finite):
             self.requirement = "finite"
         elif any(self._closed):
             self.requirement += ", with enough of each slice off that boundary to meet its total"
@@ -92,15 +93,15 @@ class Domain:
 
     def _inner_bounds(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         region = self._region
-        if not any(self._finite):
+        if not any(self.finite):
             return region.lower, region.upper
         low, high = self._next_to_ends(dtype)
         return low.clamp(region.lower, region.upper), high.clamp(region.lower, region.upper)
 
     def _next_to_ends(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """The outermost values of `dtype` that a step may write."""
-        low = _above(self._lower, dtype) if self._finite[0] else self._lower
-        return low, -_above(-self._upper, dtype) if self._finite[1] else self._upper
+        low = _above(self._lower, dtype) if self.finite[0] else self._lower
+        return low, -_above(-self._upper, dtype) if self.finite[1] else self._upper
 
 
 def _above(end: Tensor, dtype: torch.dtype) -> Tensor:

@@ -53,10 +53,15 @@ class Region:
         """A maximiser of <g, s> over the smallest face that holds the point."""
         return self.vertex(-g, self._on_face(point))
 
-    def room(self, x: Tensor, direction: Tensor) -> Tensor:
-        """The longest feasible step along a direction, for each part that moves on its own."""
-        distance = torch.where(direction < 0, self.lower, self.upper) - x
-        return (distance / direction).masked_fill(direction == 0, math.inf)
+    def advance(self, x: Tensor, direction: Tensor, step: Tensor) -> Tensor:
+        """x + step·direction, stopped exactly on the first bound that it meets."""
+        bound = torch.where(direction < 0, self.lower, self.upper)
+        room = ((bound - x) / direction).masked_fill(direction == 0, math.inf)
+        step = self._shortened(step, room, x, direction).clamp(max=1)
+        return self.tidy(bound.where(room <= step, x + step * direction))
+
+    def _shortened(self, step: Tensor, room: Tensor, x: Tensor, direction: Tensor) -> Tensor:
+        return step  # in a box each entry can stop on its own
 
     def _on_face(self, point: Point) -> Point:
         held = (point.x <= self.lower) | (point.x >= self.upper)
@@ -114,17 +119,21 @@ class SimplexRegion(Region):
     def away_vertex(self, g: Tensor, point: Point) -> Tensor:
         worth = None
         if self.at_most:  # a full slice lies on the face where the sum is the total
-            full = self.slices.sum(point.x) >= self.total - self._rounding(point.x)
+            full = self.is_full(point.x)
             worth = g.new_zeros(full.shape).masked_fill(full, math.inf)
         return self._vertex(-g, self._on_face(point), 0.0, worth)
 
-    def room(self, x: Tensor, direction: Tensor) -> Tensor:
-        room = self.slices.min(super().room(x, direction))
+    def is_full(self, x: Tensor) -> Tensor:
+        """Which slices have reached the total."""
+        return self.slices.sum(x) >= self.total - self._rounding(x)
+
+    def _shortened(self, step: Tensor, room: Tensor, x: Tensor, direction: Tensor) -> Tensor:
+        step = step.minimum(self.slices.min(room))
         if not self.at_most:
-            return room
+            return step
         growth = self.slices.sum(direction)
         spare = (self.total - self.slices.sum(x)).clamp(min=0) / growth
-        return torch.where(growth > self._rounding(direction), room.minimum(spare), room)
+        return torch.where(growth > self._rounding(direction), step.minimum(spare), step)
 
     def _vertex(self, g: Tensor, point: Point, lasso: float, worth: Tensor | None) -> Tensor:
         """Start at the lower bounds, and spend the rest on the cheapest entries.

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..kernels import Entropy, Euclidean, SeparableKernel
 from ..numerics import saturate
 from ..regularizers import Regularizer
-from ..values import with_tensors
+from ..values import anywhere, with_tensors
 from .domain import Domain
 from .point import Point
 from .regions import Region, SimplexRegion
@@ -51,7 +51,11 @@ class SeparableSpace(Space):
         self.is_softmax = self._has_closed_form and regularizer is None
         euclidean = type(kernel) is Euclidean
         self.is_flat = euclidean and not (regularizer or region.has_lower or region.has_upper)
-        self._euclidean = euclidean
+        self._euclidean, self._rescales = euclidean, False
+        #: Whether a step can end on a bound, which at an end of the kernel's domain it cannot.
+        self.has_walls = bool(simplex and simplex.at_most) or any(
+            anywhere(bound != end) for bound, end in zip(region.bounds, kernel.domain, strict=True)
+        )
         self.iterates = bool(simplex and not self._has_closed_form or self.ridge and not euclidean)
         self._low, self._high = self.domain.dual_limits(self.kernel, (region.lower, region.upper))
         self._shallow: tuple[Tensor, Tensor] | None = None
@@ -78,6 +82,19 @@ class SeparableSpace(Space):
 
     def show(self, point: Point) -> Tensor:
         return self.domain.show(point)
+
+    def forgo_projection(self) -> None:
+        if isinstance(self.region, SimplexRegion) and self.region.plain:
+            self._rescales, self.iterates = True, False
+
+    def settle(self, point: Point) -> Point:
+        if not (self._rescales and isinstance(self.region, SimplexRegion)):
+            return super().settle(point)
+        slices, x = self.region.slices, point.x.clamp(min=0)
+        x = x + (slices.sum(x) == 0)
+        return point.where(
+            self.contains(point.x), self.lift(x * (self.region.total / slices.sum(x)))
+        )
 
     def surface(self, point: Point) -> Point:
         if self._shallow is None:
@@ -106,6 +123,12 @@ class SeparableSpace(Space):
 
     def pool(self, values: Tensor) -> Tensor:
         return values
+
+    def inverse_curvature(self, x: Tensor) -> Tensor:
+        """1/h''(x)."""
+        if type(self.kernel) is Entropy:
+            return x
+        return self._slope(x, torch.ones_like(x), None)
 
     def _coupled(self, flags: Tensor) -> Tensor:
         return flags

@@ -99,6 +99,10 @@ class Space(ABC):
         """The point itself where it is feasible, and its projection elsewhere."""
         return point.where(self.contains(point.x), self.prox(point, torch.zeros_like(point.x), 0.0))
 
+    def forgo_projection(self) -> None:
+        """Let `settle` divide a start by its sum, where that spares it the root finder."""
+        return
+
     def surface(self, point: Point) -> Point:
         """The point with no memory of how far below the floor an entry lies."""
         return point

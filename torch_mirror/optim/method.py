@@ -7,7 +7,7 @@ from ..geometry.resolve import Choice
 from ..geometry.space import Space
 from .move import Move, Plan
 from .options import Group
-from .search import Evaluation, Memory, Objective
+from .search import Evaluation, Memory, Objective, blank_memory
 from .slot import Slot, State
 
 
@@ -59,7 +59,7 @@ class Method:
 
     def _start(self, points: list[Point]) -> Memory:
         """The memory of a search that starts at these points."""
-        return Memory([{} for _ in points])
+        return blank_memory(points)
 
     def _iterate(self, objective: Objective, here: Evaluation, memory: Memory) -> Evaluation:
         """One iteration of a line search."""

@@ -38,7 +38,10 @@ class Evaluation:
     value: float
     grads: list[Tensor]
     source: Any = None
+    # What has been worked out from the above, and is needed more than once.
     gap: float | None = None
+    size: float | None = None
+    smooth_grads: list[Tensor] | None = None
 
 
 @dataclass
@@ -114,8 +117,8 @@ class Objective(ABC):
     def gap(self, at: Evaluation) -> float:
         """The Frank-Wolfe gap."""
         if at.gap is None:
-            parts = zip(self.spaces, at.grads, at.points, strict=True)
-            at.gap = sum(space.gap(g, point).item() for space, g, point in parts)
+            parts = zip(self.spaces, at.grads, at.points, at.x, strict=True)
+            at.gap = sum(s.gap(g, Point(x, p.dual, p.mask)).item() for s, g, p, x in parts)
         return at.gap
 
     def dot(self, first: Sequence[Tensor], second: Sequence[Tensor]) -> float:
@@ -127,11 +130,24 @@ class Objective(ABC):
         parts = zip(self.spaces, at.grads, at.points, strict=True)
         return self.dot([space.region.leveled(g, point) for space, g, point in parts], change)
 
-    def noise(self, at: Evaluation) -> float:
-        """The rounding error of f, from its own size and from that of x."""
-        products = [(g * x).abs() for g, x in zip(at.grads, at.x, strict=True)]
-        moved = sum(s.layout.total(p).item() for s, p in zip(self.spaces, products, strict=True))
-        return 8 * self.eps * (abs(at.value) + moved)
+    def noise(self, at: Evaluation, *, of_value: bool = True) -> float:
+        """The rounding error of f: what that of x causes, and that of the value itself."""
+        if at.size is None:
+            parts = zip(self.spaces, at.grads, at.x, strict=True)
+            at.size = sum(space.layout.total((g * x).abs_()).item() for space, g, x in parts)
+        return 8 * self.eps * (at.size + abs(at.value) if of_value else at.size)
+
+    def penalty_divergence(self, new: Evaluation, old: Evaluation) -> float:
+        """How far ψ(new) lies above ψ's tangent at old."""
+        total = 0.0
+        for space, x, y in zip(self.spaces, new.points, old.points, strict=True):
+            if space.tether:
+                total += space.tether * float(space.divergence(x, y))
+            elif space.ridge:
+                total += space.ridge / 2 * space.layout.total((x.x - y.x) ** 2).item()
+            elif space.lasso:
+                total += 2 * space.lasso * space.layout.total(x.x.abs() * (x.x * y.x < 0)).item()
+        return total
 
     def loss_divergence(self, new: Evaluation, old: Evaluation) -> float:
         """D_f(new, old) = f(new) - f(old) - <∇f(old), new - old>.
@@ -148,6 +164,11 @@ class Objective(ABC):
         return by_gradients if abs(by_values - by_gradients) <= noise else by_values
 
 
+def blank_memory(points: list[Point]) -> Memory:
+    """The memory of a search that keeps no path."""
+    return Memory([{} for _ in points])
+
+
 def differences(first: Sequence[Tensor], second: Sequence[Tensor]) -> list[Tensor]:
     return list(map(torch.sub, first, second))
 
@@ -160,7 +181,11 @@ def first_guess(memory: Memory, last: float, default: float) -> float:
 
 
 def backtrack(
-    attempt: Callable[[float], T | None], size: float, memory: Memory, tries: int = _MOST_TRIALS
+    attempt: Callable[[float], T | None],
+    size: float,
+    memory: Memory,
+    tries: int = _MOST_TRIALS,
+    error: type[StepError] = StepError,
 ) -> tuple[T, float]:
     """Shrink `size` until `attempt` accepts it; returns what it gave, and that size."""
     for failures in range(tries):
@@ -169,7 +194,7 @@ def backtrack(
             return accepted, size
         memory.has_failed = True
         size /= 2 if failures < 4 else 8
-    raise StepError(
+    raise error(
         "The line search found no acceptable step, so nothing was changed. The closure must be "
         "finite near the parameters, and deterministic within a step: fix its batch, turn dropout "
         "off, and check that its gradient is that of its loss."

@@ -1,0 +1,47 @@
+"""Measuring time and memory."""
+
+import gc
+import statistics
+import threading
+import time
+from collections.abc import Callable
+
+import psutil
+import torch
+
+
+def interleaved(
+    tasks: dict[str, Callable], rounds: int, calls: int = 1, device: str = "cpu"
+) -> dict[str, float]:
+    """Each task's median seconds per call. Taking turns gives all of them the same machine."""
+    times = {name: [] for name in tasks}
+    wait = getattr(torch, torch.device(device).type).synchronize
+    for _ in range(rounds):
+        for name, task in tasks.items():
+            wait()
+            start = time.perf_counter()
+            for _ in range(calls):
+                task()
+            wait()
+            times[name].append((time.perf_counter() - start) / calls)
+    return {name: statistics.median(seconds) for name, seconds in times.items()}
+
+
+def with_peak_memory(task: Callable):
+    """The task's result, and how many MB the resident memory rose, sampled each millisecond."""
+    gc.collect()
+    process, finished = psutil.Process(), threading.Event()
+    samples = [process.memory_info().rss]
+
+    def watch():
+        while not finished.wait(0.001):
+            samples.append(process.memory_info().rss)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        result = task()
+    finally:
+        finished.set()
+        watcher.join()
+    return result, (max(*samples, process.memory_info().rss) - samples[0]) / 1e6

@@ -1,0 +1,140 @@
+"""The Frank-Wolfe method: the case of no kernel at all."""
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from ..constraints import Constraint
+from ..geometry.custom import CustomSpace, Geometry
+from ..geometry.point import Point
+from ..geometry.regions import SpectralRegion
+from ..geometry.resolve import Choice
+from ..geometry.space import Space
+from .base import BregmanOptimizer
+from .move import Move
+from .options import Group, keywords
+from .search import Evaluation, Memory, Objective, backtrack, differences, first_guess
+from .slot import State
+
+
+class FrankWolfe(BregmanOptimizer):
+    """Frank-Wolfe, for bounded sets. It needs a linear minimiser and no projection.
+
+        s = argmin over C of <g, s>,   x ← x + γ·(s - x),   γ = lr·2/(k + 2) from k = 1
+
+    Args:
+        line_search: Finds γ at each step; this needs `step(closure)`.
+        pairwise: Moves weight to s from the worst vertex of x's face, not from all of x. With a
+            line search this converges linearly and gives exact zeros. It needs a Simplex or Box.
+        same_objective: Promises that the closure does not change between steps, which saves a
+            search one call of it in each step.
+
+    The other arguments are those of every optimizer.
+
+    Example:
+        >>> w = torch.tensor([0.25, 0.25, 0.5])
+        >>> w.grad = torch.tensor([0.0, 1.0, 2.0])
+        >>> tm.FrankWolfe([w], constraint="simplex").step()
+        >>> w
+        tensor([0.7500, 0.0833, 0.1667])
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1,
+        *,
+        constraint: Constraint | str | None = None,
+        geometry: Geometry | None = None,
+        line_search: bool = False,
+        pairwise: bool = False,
+        same_objective: bool = False,
+        maximize: bool = False,
+        validate: bool = True,
+    ) -> None:
+        super().__init__(**keywords(locals()))
+
+    def _update(self, move: Move) -> None:
+        move.state["k"] = k = move.state["k"] + 1
+        segment = Segment(move.space, move.point, move.grad, move.group["pairwise"])
+        move.point = segment.at((segment.gain > 0) * (move.lr * 2 / (k + 2)))
+
+    def _path(self, group: Group, space: Space, start: Point) -> State:
+        return {"k": start.x.new_zeros(())}
+
+    def _iterate(self, objective: Objective, here: Evaluation, memory: Memory) -> Evaluation:
+        return frank_wolfe_iteration(objective, here, memory, self.param_groups[0]["pairwise"])
+
+    def _choice(self, group: Group) -> Choice:
+        kernel = "euclidean" if group["geometry"] is None else None
+        return Choice(kernel, group["constraint"], None, group["geometry"])
+
+    def _check_group(self, group: Group, space: Space) -> None:
+        if group.get("kernel") is not None or group.get("regularizer") is not None:
+            raise ValueError("FrankWolfe takes no kernel or regularizer; use BregmanPG for those.")
+        require_vertices(space)
+        space.forgo_projection()
+        if group["pairwise"] and not has_faces(space):
+            raise ValueError("pairwise steps need a Simplex or a Box. Use pairwise=False.")
+
+
+def require_vertices(space: Space) -> None:
+    if not space.region.bounded:
+        raise ValueError(
+            "Frank-Wolfe needs a bounded set: a Simplex, a Spectraplex, a Box with both "
+            "bounds, or a Geometry that has a linear_minimizer."
+        )
+
+
+def has_faces(space: Space) -> bool:
+    return not (isinstance(space, CustomSpace) or isinstance(space.region, SpectralRegion))
+
+
+class Segment:
+    """The feasible part of the line along which one parameter steps.
+
+    Attributes:
+        gain: For each slice, how fast the objective falls at the start.
+    """
+
+    def __init__(self, space: Space, point: Point, g: Tensor, pairwise: bool) -> None:
+        self._space, self._point, self._pairwise = space, point, pairwise
+        region = space.region
+        g = region.leveled(g, point)
+        self._vertex = space.minimizer(g, point)
+        self.direction = self._vertex - (region.away_vertex(g, point) if pairwise else point.x)
+        self.gain = -region.slices.sum(g * self.direction)
+        if space.penalized:
+            self.gain = self.gain + space.penalty(point.x) - space.penalty(self._vertex)
+
+    def at(self, gamma: Tensor) -> Point:
+        """The point after a step of γ, or the end of the segment if that comes first."""
+        space, x = self._space, self._point.x
+        if self._pairwise:
+            return space.lift(space.region.advance(x, self.direction, gamma))
+        return space.lift(space.blend(x, self._vertex, gamma.clamp(max=1)))
+
+
+def frank_wolfe_iteration(
+    objective: Objective, x: Evaluation, memory: Memory, pairwise: bool = False
+) -> Evaluation:
+    """One step to the minimum of a parabola of curvature 1/t, with t found by backtracking."""
+    parts = zip(objective.spaces, x.points, x.grads, strict=True)
+    segments = [Segment(space, point, g, pairwise) for space, point, g in parts]
+    unit_steps = [
+        ratio * (s.gain / space.region.slices.sum(s.direction**2)).nan_to_num(0).clamp(min=0)
+        for s, space, ratio in zip(segments, objective.spaces, objective.ratios, strict=True)
+    ]
+
+    def attempt(t: float) -> Evaluation | None:
+        steps = zip(segments, unit_steps, x.points, strict=True)
+        points = [segment.at(t * unit)._replace(mask=p.mask) for segment, unit, p in steps]
+        new = objective.evaluate(points)
+        if new is None:
+            return None
+        change = differences([p.x for p in points], [p.x for p in x.points])
+        distance = objective.dot(change, list(map(torch.div, change, objective.ratios)))
+        return new if objective.loss_divergence(new, x) <= distance / (2 * t) else None
+
+    new, memory.size = backtrack(attempt, first_guess(memory, memory.size, objective.lr), memory)
+    return new

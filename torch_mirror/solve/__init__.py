@@ -1,0 +1,1 @@
+"""Solvers that need one call and no tuning, and certify their answer."""

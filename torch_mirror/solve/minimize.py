@@ -1,0 +1,125 @@
+"""Constrained minimisation in one call."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal, get_args
+
+import torch
+from torch import Tensor
+
+from ..constraints import Constraint
+from ..geometry.custom import Geometry
+from ..geometry.resolve import Choice, resolve
+from ..geometry.space import Space
+from ..kernels.base import Kernel
+from ..optim.accelerated import accelerated_iteration, accelerated_start
+from ..optim.bpg import bpg_iteration
+from ..optim.frank_wolfe import frank_wolfe_iteration, has_faces, require_vertices
+from ..optim.lbfgs import lbfgs_iteration, lbfgs_start
+from ..optim.search import blank_memory
+from ..regularizers import Regularizer
+from .driver import Driver, Stage
+from .problem import FunctionProblem
+from .result import Result
+from .start import evaluate_start
+from .subgradient import solve_nonsmooth
+
+Method = Literal["auto", "lbfgs", "accelerated", "bpg", "frank_wolfe", "mirror_descent"]
+
+
+def minimize(
+    fn: Callable[[Tensor], Any],
+    x0: Any,
+    *,
+    constraint: Constraint | str | None = None,
+    kernel: Kernel | str | None = None,
+    regularizer: Regularizer | None = None,
+    geometry: Geometry | None = None,
+    method: Method = "auto",
+    jac: bool = False,
+    tol: float | None = None,
+    rtol: float = 1e-4,
+    max_evals: int = 10_000,
+    progress: bool = False,
+    callback: Callable[[Tensor], Any] | None = None,
+) -> Result:
+    """Minimise a function of one tensor over a constraint, and bound the error.
+
+    It works under `no_grad`, and leaves `x0` and every `.grad` alone. Entries that belong on a
+    bound are returned exactly on it, whenever the point so rounded still meets `tol`.
+
+    Args:
+        fn: Maps a tensor to a scalar tensor. It must be deterministic.
+        x0: The start, which sets the shape, dtype and device; a list becomes float64. It is
+            projected on the constraint, and moved inside if it is on the kernel's boundary.
+        constraint: As for the optimizers, and so are `kernel`, `regularizer` and `geometry`.
+        method: "auto" is "lbfgs", or "accelerated" for a `geometry`. The others are "bpg",
+            "frank_wolfe" and, for a loss with kinks, "mirror_descent". A smooth method that
+            stalls hands over to safer ones.
+        jac: Whether `fn` returns the value and the gradient.
+        tol: The gap that counts as converged, or the residual where the gap is infinite. None is
+            1e-6 in float64 and 1e-4 otherwise.
+        rtol: The solver goes on until the gap is also below this share of its first value, or
+            rounding stops it, so that a loss of tiny scale is solved too.
+        max_evals: The most calls of `fn`.
+        progress: Shows a progress bar; this needs the extra `progress`.
+        callback: Called with a copy of each iterate.
+
+    Example:
+        >>> target = torch.tensor([0.9, 0.3, -0.5])
+        >>> def loss(w): return (w - target).square().sum()
+        >>> result = tm.minimize(loss, [1, 1, 1], constraint="simplex")
+        >>> result.x, result.converged
+        (tensor([0.8000, 0.2000, 0.0000], dtype=torch.float64), True)
+    """
+    if method not in get_args(Method):
+        raise ValueError(f"Unknown method {method!r}; use one of {list(get_args(Method))}.")
+    if method == "frank_wolfe" and geometry is None:
+        if kernel is not None or regularizer is not None:
+            raise ValueError('"frank_wolfe" takes no kernel or regularizer; use another method.')
+        kernel = "euclidean"
+    with torch.inference_mode(False), torch.no_grad():
+        x0 = _as_start(x0)
+        space = resolve(
+            Choice(kernel, constraint, regularizer, geometry), x0, quiet=x0.numel() == 1
+        )
+        problem = FunctionProblem(fn, jac, space, max_evals)
+        driver = Driver(problem, tol, rtol, progress, callback)
+        if method == "mirror_descent":
+            return solve_nonsmooth(driver, evaluate_start(problem, x0))
+        if method == "auto":
+            method = "lbfgs" if geometry is None else "accelerated"
+        stages = stages_for(method, space)
+        return driver.solve(evaluate_start(problem, x0), stages)
+
+
+def stages_for(method: Method, space: Space) -> list[Stage]:
+    """The method, followed by those that take over when it stalls."""
+    plain = Stage(bpg_iteration, blank_memory, 15)
+    if method == "frank_wolfe":
+        require_vertices(space)
+        return [
+            Stage(partial(frank_wolfe_iteration, pairwise=has_faces(space)), blank_memory, 50),
+            plain,
+        ]
+    stages = [
+        Stage(lbfgs_iteration, lbfgs_start, 20),
+        Stage(accelerated_iteration, accelerated_start, 25),
+        plain,
+    ]
+    return stages[["lbfgs", "accelerated", "bpg"].index(method) :]
+
+
+def _as_start(x0: Any) -> Tensor:
+    try:
+        typed = isinstance(x0, Tensor) or hasattr(x0, "dtype")
+        start = (
+            x0
+            if isinstance(x0, Tensor)
+            else torch.tensor(x0, dtype=None if typed else torch.float64)
+        )
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"x0 must be a tensor, an array or a list of numbers: {error}") from error
+    if start.numel() == 0:
+        raise ValueError("x0 is empty; it needs at least one entry.")
+    return start if start.is_floating_point() or start.is_complex() else start.double()
