@@ -47,7 +47,7 @@ ROWS = {
     "Accelerated-adaptive": Row(tm.AcceleratedBPG, {"gamma": "adaptive"}, coupled=True),
     "MirrorAdam": Row(tm.MirrorAdam, lr=0.2, moments=True),
     "MirrorLBFGS": Row(tm.MirrorLBFGS, coupled=True),
-    "FrankWolfe": Row(tm.FrankWolfe, kernel=False),
+    "FrankWolfe": Row(tm.FrankWolfe, lr=1, kernel=False),
     "FrankWolfe-pairwise": Row(tm.FrankWolfe, {"pairwise": True}, kernel=False),
     "FrankWolfe-search": Row(tm.FrankWolfe, {"line_search": True}, coupled=True, kernel=False),
     "FrankWolfe-pairwise-search": Row(

@@ -81,6 +81,8 @@ class SimplexRegion(Region):
 
     def contains(self, x: Tensor) -> Tensor:
         excess = self.slices.sum(x) - self.total
+        if self.plain:
+            return (self.slices.min(x) >= 0) & (excess.abs() <= self._rounding(x))
         outside = self.slices.max((~super().contains(x)).to(x.dtype)) > 0
         return ~outside & ((excess if self.at_most else excess.abs()) <= self._rounding(x))
 
@@ -92,6 +94,8 @@ class SimplexRegion(Region):
         return too_little | (lower > self.total + slack)
 
     def tidy(self, x: Tensor) -> Tensor:
+        if self.plain and self.total:
+            return x / (self.slices.sum(x) / self.total)
         x = super().tidy(x)
         excess = self.slices.sum(x) - self.total
         if self.at_most:

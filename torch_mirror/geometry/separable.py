@@ -80,6 +80,9 @@ class SeparableSpace(Space):
         )
         return self.domain.inside(x)
 
+    def inside(self, x: Tensor) -> Tensor:
+        return self.domain.inside(x)
+
     def show(self, point: Point) -> Tensor:
         return self.domain.show(point)
 

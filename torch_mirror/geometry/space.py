@@ -58,6 +58,10 @@ class Space(ABC):
             changed = changed | point.mask
         return point.where(changed, Point(self.primal(dual) if rounded else x, dual))
 
+    def inside(self, x: Tensor) -> Tensor:
+        """A feasible x, raised to the floor wherever it is on the kernel's boundary."""
+        return x
+
     def show(self, point: Point) -> Tensor:
         """The point in the parameter's dtype."""
         return point.x.to(self.layout.dtype)
@@ -174,7 +178,10 @@ class Space(ABC):
             moved = self._argmin(point._replace(dual=self.anchor.dual), g - x, rate, rate)
         else:
             moved = self.euclidean.prox(point._replace(dual=x), g, 1.0)
-        return self.layout.everything.max((x - moved.x).abs()).reshape(())
+        # A gradient that is merely lost in the rounding of a large x is no sign of a solution.
+        inside = (self.region.lower < x) & (x < self.region.upper)
+        unseen = inside * g.abs().minimum(torch.finfo(x.dtype).eps * x.abs())
+        return self.layout.everything.max((x - moved.x).abs().maximum(unseen)).reshape(())
 
     def _gap_sizes(self, terms: Tensor, g: Tensor, x: Tensor, s: Tensor) -> Tensor:
         """What cancels in the gap. In a box nothing does: no term is negative."""

@@ -112,7 +112,7 @@ class Segment:
         space, x = self._space, self._point.x
         if self._pairwise:
             return space.lift(space.region.advance(x, self.direction, gamma))
-        return space.lift(space.blend(x, self._vertex, gamma.clamp(max=1)))
+        return space.lift(space.inside(space.blend(x, self._vertex, gamma.clamp(max=1))))
 
 
 def frank_wolfe_iteration(

@@ -1,6 +1,8 @@
 """L-BFGS in a kernel's geometry."""
 
 import contextlib
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,8 +21,11 @@ from .bpg import bpg_iteration
 from .options import keywords
 from .search import Evaluation, Memory, Objective, backtrack, differences
 
-_SUFFICIENT = 1e-4  # the share of the predicted decrease that a step must deliver
-_TRIES = 6
+SUFFICIENT = 1e-4  # the share of the predicted decrease that a step must deliver
+TRIES = 6
+HISTORY_SIZE = 20
+
+Array = Any
 
 
 class MirrorLBFGS(BregmanOptimizer):
@@ -32,7 +37,7 @@ class MirrorLBFGS(BregmanOptimizer):
     iteration. Where the direction fails, and for a `tm.Geometry`, it takes a BregmanPG step.
 
     Args:
-        history_size: How many past steps shape the direction. Each costs three parameter-sized
+        history_size: How many past steps shape the direction. Each costs two parameter-sized
             tensors.
         same_objective: Promises that the closure does not change between steps, which saves one
             call of it in each step.
@@ -63,7 +68,7 @@ class MirrorLBFGS(BregmanOptimizer):
         constraint: Constraint | str | None = None,
         regularizer: Regularizer | None = None,
         geometry: Geometry | None = None,
-        history_size: int = 20,
+        history_size: int = HISTORY_SIZE,
         same_objective: bool = False,
         maximize: bool = False,
         validate: bool = True,
@@ -80,9 +85,9 @@ class MirrorLBFGS(BregmanOptimizer):
         return lbfgs_iteration(objective, here, memory)
 
 
-def lbfgs_start(points: list[Point], size: int = 20) -> Memory:
-    """An empty history. Its last `pairs` rows will hold the changes in x, in ∇h and in ∇f."""
-    tensors = [{"history": point.x.new_zeros(3, size, *point.x.shape)} for point in points]
+def lbfgs_start(points: list[Point], size: int = HISTORY_SIZE) -> Memory:
+    """An empty history. Its last `pairs` rows will hold the changes in ∇h and in ∇f."""
+    tensors = [{"history": point.x.new_zeros(2, size, *point.x.shape)} for point in points]
     return Memory(tensors, {"pairs": 0, "scale": 0.0})
 
 
@@ -117,8 +122,7 @@ def _quasi_newton_step(objective: Objective, here: Evaluation, memory: Memory) -
     )
     scale = memory.path["scale"]
     models = [LocalModel(space, x, g, smooth, scale * r) for space, x, g, smooth, r in parts]
-    with full_precision(here.x[0]):
-        directions, scale = _direction(models, objective.ratios, memory)
+    directions, scale = _directions(models, objective.ratios, memory)
     cost = objective.penalty(here)
 
     def attempt(length: float) -> Evaluation | None:
@@ -131,64 +135,75 @@ def _quasi_newton_step(objective: Objective, here: Evaluation, memory: Memory) -
             return None
         if new.value + objective.penalty(
             new
-        ) - here.value - cost < _SUFFICIENT * predicted - objective.noise(here):
+        ) - here.value - cost < SUFFICIENT * predicted - objective.noise(here):
             return new
         # The values say no, or cannot tell. Second-order terms do not suffer from their rounding.
         curvature = objective.loss_divergence(new, here) + objective.penalty_divergence(new, here)
-        return new if curvature <= (_SUFFICIENT - 1) * predicted else None
+        return new if curvature <= (SUFFICIENT - 1) * predicted else None
 
-    there, _ = backtrack(attempt, 1.0, Memory([]), _TRIES, _NoDescent)
+    there, _ = backtrack(attempt, 1.0, Memory([]), TRIES, _NoDescent)
     memory.path["scale"] = scale
     return there
 
 
-def _direction(
+def two_loop(
+    ddual: Array,
+    dgrad: Array,
+    g: Array,
+    metric: Callable[[Array], Array],
+    invert_upper: Callable[[Array], Array],
+    ratios: Any = 1.0,
+) -> tuple[Array, float]:
+    """The L-BFGS direction in the dual space, and the scale of its first guess; torch or NumPy.
+
+    Past changes in ∇h become changes in x by today's metric, not by that of their own day. So a
+    weight that has since died is not counted on, and the direction always descends.
+    """
+    dx = metric(ddual)
+    products = dx @ dgrad.T
+    if not min(products.diagonal().tolist()) > 0:
+        kept = products.diagonal() > 0
+        dx, ddual, dgrad, products = dx[kept], ddual[kept], dgrad[kept], products[kept][:, kept]
+    if len(dx) == 0:
+        return g, 0.0
+    # Each loop of the recursion is one product with the inverse of an upper triangle.
+    inverse = invert_upper(products)
+    scale = float(products[-1, -1] / (dgrad[-1] @ metric(dgrad[-1] * ratios)))
+    alpha = inverse @ (dx @ g)
+    guess = (g - alpha @ dgrad) * (scale * ratios)
+    beta = (products.diagonal() * alpha - dgrad @ metric(guess)) @ inverse
+    return guess + beta @ ddual, scale
+
+
+def _directions(
     models: list[LocalModel], ratios: list[float], memory: Memory
 ) -> tuple[list[Tensor], float]:
-    """The two-loop recursion, with each loop written as one triangular solve.
+    """`two_loop` over all parameters as one vector."""
+    count, grads = int(memory.path["pairs"]), [model.gradient for model in models]
 
-    The second loop adds changes in x to the primal direction. Adding the matching changes in ∇h
-    instead gives the direction in the dual space.
-    """
-    count = int(memory.path["pairs"])
-    histories = []
-    for model, own in zip(models, memory.tensors, strict=True):
-        history = own["history"][:, -count:]
-        history = history if model.free is None else history * model.free
-        histories.append(history.reshape(3, count, -1).unbind())
+    def join(parts: list[Tensor], *lead: int) -> Tensor:
+        flat = [part.reshape(*lead, -1).to(grads[0]) for part in parts]
+        return flat[0] if len(flat) == 1 else torch.cat(flat, -1)
 
-    def project(which: int, vectors: list[Tensor]) -> Tensor:
-        """The products of each pair's change with a vector, over all parameters."""
-        return _total([h[which].mm(v) for h, v in zip(histories, vectors, strict=True)])
+    def split(v: Tensor) -> list[Tensor]:
+        parts = zip(v.split([g.numel() for g in grads], -1), grads, strict=True)
+        return [part.reshape(v.shape[:-1] + g.shape).to(g) for part, g in parts]
 
-    def combine(which: int, weights: Tensor) -> list[Tensor]:
-        sums = (weights.to(h[which]).T.mm(h[which]) for h in histories)
-        return [total.view(m.gradient.shape) for total, m in zip(sums, models, strict=True)]
+    def metric(v: Tensor) -> Tensor:
+        parts = zip(models, split(v), strict=True)
+        return join([model.metric(part) for model, part in parts], *v.shape[:-1])
 
-    def metric(vectors: list[Tensor]) -> list[Tensor]:
-        found = (
-            m.metric(v) if r == 1 else r * m.metric(v)
-            for m, r, v in zip(models, ratios, vectors, strict=True)
-        )
-        return [v.reshape(-1, 1) for v in found]
+    def invert_upper(matrix: Tensor) -> Tensor:
+        identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+        return torch.linalg.solve_triangular(matrix, identity, upper=True)
 
-    x, dual, grad = range(3)
-    products = project(x, [h[grad].T for h in histories])
-    curvatures = products.diagonal()
-    newest = [h[grad][-1].view(m.gradient.shape) for h, m in zip(histories, models, strict=True)]
-    scale = (curvatures[-1] / project(grad, metric(newest))[-1]).item()
+    ddual, dgrad = join([own["history"][:, -count:] for own in memory.tensors], 2, count)
+    shares = 1.0 if min(ratios) == 1 else join(list(map(torch.full_like, grads, ratios)))
+    with full_precision(ddual):
+        direction, scale = two_loop(ddual, dgrad, join(grads), metric, invert_upper, shares)
     if not 0 < scale < torch.inf:
         raise _NoDescent
-    if any(model.free is not None for model in models):
-        curvatures.masked_fill_(curvatures <= 0, torch.finfo(products.dtype).max ** 0.5)
-
-    slopes = project(x, [model.gradient.reshape(-1, 1) for model in models])
-    alpha = torch.linalg.solve_triangular(products, slopes, upper=True)
-    q = differences([model.gradient for model in models], combine(grad, alpha))
-    rest = torch.add(curvatures.unsqueeze(1) * alpha, project(grad, metric(q)), alpha=-scale)
-    beta = torch.linalg.solve_triangular(products.T, rest, upper=False)
-    steps = zip(combine(dual, beta), q, ratios, strict=True)
-    return [torch.add(past, own, alpha=scale * ratio) for past, own, ratio in steps], scale
+    return split(direction), scale
 
 
 def _remember(objective: Objective, old: Evaluation, new: Evaluation, memory: Memory) -> None:
@@ -198,7 +213,7 @@ def _remember(objective: Objective, old: Evaluation, new: Evaluation, memory: Me
         memory.path["pairs"] = 0  # no curvature was seen, so a longer plain step is the best guess
         return
     lifted = differences([p.dual for p in new.points], [p.dual for p in old.points])
-    for own, *changes in zip(memory.tensors, moved, lifted, bent, strict=True):
+    for own, *changes in zip(memory.tensors, lifted, bent, strict=True):
         own["history"] = torch.cat([own["history"][:, 1:], torch.stack(changes).unsqueeze(1)], 1)
     memory.path["pairs"] = min(memory.path["pairs"] + 1, memory.tensors[0]["history"].shape[1])
 
@@ -207,7 +222,3 @@ def _smooth(objective: Objective, at: Evaluation) -> list[Tensor]:
     if at.smooth_grads is None:
         at.smooth_grads = list(map(smooth_gradient, objective.spaces, at.grads, at.points))
     return at.smooth_grads
-
-
-def _total(parts: list[Tensor]) -> Tensor:
-    return sum((part.to(parts[0]) for part in parts[1:]), parts[0])

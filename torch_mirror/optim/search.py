@@ -41,6 +41,7 @@ class Evaluation:
     # What has been worked out from the above, and is needed more than once.
     gap: float | None = None
     size: float | None = None
+    arrays: Any = None
     smooth_grads: list[Tensor] | None = None
 
 

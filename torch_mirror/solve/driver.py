@@ -16,9 +16,14 @@ from .problem import OutOfEvaluations, Problem
 from .result import Record, Result, Status
 from .rounding import rounded_points
 
+_NUDGES = 4
+
 
 class Stage(NamedTuple):
-    """A method, and how many iterations without progress it is allowed."""
+    """A method, and how many iterations without progress it is allowed.
+
+    With no patience at all it only takes a few steps, to unstick the next method.
+    """
 
     iterate: Callable[[Any, Evaluation, Memory], Evaluation]
     start: Callable[[list[Point]], Memory]
@@ -73,11 +78,11 @@ class Driver:
             self._advance(iterations, self.goal, math.inf)
             # Entries that only just fail to be rounded usually can be, a few iterations later.
             for _ in range(2):
-                if self.best_error > self.tol or self._round(boldest_only=True):
+                if self.best_error > self.tol or self._round(thorough=True):
                     break
                 self._advance(iterations, self.best_error / 30, 1.2 * self.problem.evaluations + 3)
             else:
-                self._round(boldest_only=False)
+                self._round(thorough=False)
         return self.result(self.problem.gap(self.best))
 
     def report(self, at: Evaluation, value: float, error: float) -> None:
@@ -111,7 +116,7 @@ class Driver:
         while fruitless < len(stages):
             stage, turn, fruitless = stages[turn % len(stages)], turn + 1, fruitless + 1
             memory, idle, count = stage.start(here.points), 0, 0
-            while idle < max(stage.patience, count // 4):
+            while idle < max(stage.patience, count // 4) if stage.patience else count < _NUDGES:
                 try:
                     here = stage.iterate(problem, here, memory)
                 except StepError:
@@ -127,23 +132,29 @@ class Driver:
                 if lower or error < 0.9 * error_mark:
                     value_mark, error_mark = min(value, value_mark), min(error, error_mark)
                     idle, fruitless = 0, 1
+                    if not stage.patience:  # it is unstuck, so the first choice gets another go
+                        turn = fruitless = 0
                 elif self.best_error <= problem.noise(here, of_value=False) / 2:
                     return  # the gap is down to its own rounding error
                 yield
 
-    def _round(self, *, boldest_only: bool) -> bool:
-        """Move to a rounded point that is as good; False if one was tried and was not."""
-        problem, best = self.problem, self.best
-        for x in rounded_points(problem, best):
+    def _round(self, *, thorough: bool) -> bool:
+        """Move to a rounded point that is as good; False if some were tried and none was.
+
+        Entries on and off the support part near the square root of the relative gap. A `thorough`
+        rounding reaches at least about that far.
+        """
+        problem, best, tried = self.problem, self.best, False
+        parting = math.sqrt(self.best_error / max(self.history[0].gap, 1e-300))
+        for x in rounded_points(problem, best, parting / 3 if thorough else 0):
+            tried = True
             new = problem.evaluate([Point(x, best.points[0].dual)])
             allowed = problem.total(best) + self.best_error + problem.noise(best)
             if new is not None and problem.total(new) <= allowed and problem.error(new) <= self.tol:
                 self.best, self.best_error = new, problem.error(new)
                 self.report(new, problem.total(new), self.best_error)
                 return True
-            if boldest_only:
-                return False
-        return True
+        return not tried
 
 
 def _tolerance(value: float, name: str) -> float:

@@ -2,25 +2,46 @@
 
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from ..geometry.space import Space
 from .problem import Problem
 from .table import Table
+from .vector import VectorProblem
 
 
 class Likelihood(Problem):
-    """-Σ wᵢ log(Lx)ᵢ. An evaluation keeps the density Lx as its `source`."""
+    """-Σ wᵢ log(Lx)ᵢ, for any table and any simplex."""
 
     def __init__(self, table: Table, space: Space, budget: int) -> None:
         super().__init__(space, budget)
-        self.table = table
+        self.matrix: Any = table.matrix
+        self.weights: Any = table.weights
+        self._transpose: Any = table.transpose
+        self._ignored: Any = (table.weights == 0).nonzero()[:, 0]
         self._offset = (table.weights @ table.log_scale).item()
-        self._ignored = None if table.weights.all() else table.weights == 0
 
     def _call(self, x: Tensor) -> tuple[float, Tensor, Any]:
-        weights, density = self.table.weights, self.table.matrix @ x
-        if self._ignored is not None:
-            density.masked_fill_(self._ignored, 1)
-        value = -(weights @ density.log()).item() - self._offset
-        return value, -(self.table.transpose @ (weights / density)), density
+        return self._loss(x, torch.log)
+
+    def _loss(self, x: Any, log: Any) -> tuple[float, Any, Any]:
+        density = self.matrix @ x
+        density[self._ignored] = 1
+        value = -float(self.weights @ log(density)) - self._offset
+        return value, -(self._transpose @ (self.weights / density)), density
+
+
+class DenseLikelihood(Likelihood, VectorProblem):
+    """The same in NumPy, for Newton steps. An evaluation keeps the density Lx as its `source`."""
+
+    def __init__(self, table: Table, space: Space, budget: int) -> None:
+        super().__init__(table, space, budget)
+        tensors = self.matrix, self.weights, self._transpose, self._ignored
+        self.matrix, self.weights, self._transpose, self._ignored = map(Tensor.numpy, tensors)
+
+    def _call(self, x: Tensor) -> tuple[float, Tensor, Any]:
+        with np.errstate(all="ignore"):
+            value, grad, density = self._loss(x.numpy(), np.log)
+        return value, torch.from_numpy(grad), density

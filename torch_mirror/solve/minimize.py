@@ -1,13 +1,13 @@
 """Constrained minimisation in one call."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor
 
-from ..constraints import Constraint
+from ..constraints import Constraint, Simplex
 from ..geometry.custom import Geometry
 from ..geometry.resolve import Choice, resolve
 from ..geometry.space import Space
@@ -21,10 +21,12 @@ from ..regularizers import Regularizer
 from .driver import Driver, Stage
 from .problem import FunctionProblem
 from .result import Result
+from .small import SmallLBFGS, SmallProblem, is_small
 from .start import evaluate_start
 from .subgradient import solve_nonsmooth
 
 Method = Literal["auto", "lbfgs", "accelerated", "bpg", "frank_wolfe", "mirror_descent"]
+_PLAIN_CHOICES = Choice(constraint="simplex"), Choice(constraint=Simplex())
 
 
 def minimize(
@@ -80,16 +82,17 @@ def minimize(
         kernel = "euclidean"
     with torch.inference_mode(False), torch.no_grad():
         x0 = _as_start(x0)
-        space = resolve(
-            Choice(kernel, constraint, regularizer, geometry), x0, quiet=x0.numel() == 1
-        )
-        problem = FunctionProblem(fn, jac, space, max_evals)
+        space = space_for(Choice(kernel, constraint, regularizer, geometry), x0)
+        small = method in ("auto", "lbfgs") and is_small(space)
+        problem = (SmallProblem if small else FunctionProblem)(fn, jac, space, max_evals)
         driver = Driver(problem, tol, rtol, progress, callback)
         if method == "mirror_descent":
             return solve_nonsmooth(driver, evaluate_start(problem, x0))
         if method == "auto":
             method = "lbfgs" if geometry is None else "accelerated"
         stages = stages_for(method, space)
+        if small:
+            stages.insert(0, Stage(SmallLBFGS(space).iterate, blank_memory, 20))
         return driver.solve(evaluate_start(problem, x0), stages)
 
 
@@ -107,7 +110,22 @@ def stages_for(method: Method, space: Space) -> list[Stage]:
         Stage(accelerated_iteration, accelerated_start, 25),
         plain,
     ]
-    return stages[["lbfgs", "accelerated", "bpg"].index(method) :]
+    stages = stages[["lbfgs", "accelerated", "bpg"].index(method) :]
+    if space.region.bounded:  # a step toward a vertex revives a weight however deep it has sunk
+        stages.insert(1, Stage(frank_wolfe_iteration, blank_memory, 0))
+    return stages
+
+
+def space_for(choice: Choice, x0: Tensor) -> Space:
+    if x0.is_cpu and x0.ndim == 1 and choice in _PLAIN_CHOICES:
+        return _plain_simplex(len(x0), x0.dtype)
+    return resolve(choice, x0, quiet=x0.numel() == 1)
+
+
+@lru_cache(maxsize=16)
+def _plain_simplex(size: int, dtype: torch.dtype) -> Space:
+    """People solve these inside each training step, where building a space would show."""
+    return resolve(_PLAIN_CHOICES[0], torch.empty(size, dtype=dtype, device="cpu"), quiet=True)
 
 
 def _as_start(x0: Any) -> Tensor:

@@ -7,16 +7,17 @@ import torch
 from torch import Tensor
 
 from ..constraints import Simplex
-from ..geometry.resolve import Choice, resolve
+from ..geometry.resolve import Choice
 from ..optim.search import blank_memory
 from ..regularizers import Regularizer
 from .driver import Driver, Stage
-from .likelihood import Likelihood
-from .minimize import stages_for
+from .likelihood import DenseLikelihood, Likelihood
+from .minimize import space_for, stages_for
 from .newton import newton_iteration
 from .result import Result
 from .start import evaluate_start
 from .table import as_float64, read_table
+from .vector import is_probability_vector
 
 # A Newton step costs about as much as (short side)/20 evaluations, and a solve takes some 15 of
 # them where MirrorLBFGS takes several hundred evaluations.
@@ -73,11 +74,13 @@ def fit_mixture_weights(
             raise ValueError(
                 f"x0 has shape {tuple(start.shape)}, but the likelihood has {width} columns."
             )
-        space = resolve(Choice(None, constraint or "simplex", regularizer), start, quiet=width == 1)
-        problem = Likelihood(table, space, max_evals)
+        space = space_for(Choice(None, constraint or "simplex", regularizer), start)
+        short = (
+            table.matrix.layout == torch.strided and min(table.matrix.shape) <= _LONGEST_SHORT_SIDE
+        )
+        newton = short and is_probability_vector(space)
+        problem = (DenseLikelihood if newton else Likelihood)(table, space, max_evals)
         driver, stages = Driver(problem, tol, rtol, progress, callback), stages_for("lbfgs", space)
-        plain = space.is_softmax and getattr(constraint, "total", 1) == 1
-        dense = table.matrix.layout == torch.strided
-        if plain and dense and min(table.matrix.shape) <= _LONGEST_SHORT_SIDE:
+        if newton:
             stages.insert(0, Stage(newton_iteration, blank_memory, 6))
         return driver.solve(evaluate_start(problem, start), stages)

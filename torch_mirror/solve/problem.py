@@ -33,7 +33,8 @@ class Problem(Objective):
         if self.evaluations >= self.budget:
             raise OutOfEvaluations
         self.evaluations += 1
-        layout, x = self.space.layout, self.space.show(points[0])
+        layout = self.space.layout
+        x = points[0].x if layout.dtype == layout.work else self.space.show(points[0])
         value, grad, source = self._call(x)
         if layout.dtype != layout.work:
             x, grad = x.to(layout.work), grad.to(layout.work)
@@ -48,7 +49,7 @@ class Problem(Objective):
 
     def error(self, at: Evaluation) -> float:
         """What the tolerance applies to: the gap or, where that is infinite, the residual."""
-        gap = self.gap(at)
+        gap = self.gap(at) if at.gap is None else at.gap
         return gap if math.isfinite(gap) else self.residual(at)
 
 
@@ -60,7 +61,6 @@ class FunctionProblem(Problem):
         self._fn, self._jac = fn, jac
 
     def _call(self, x: Tensor) -> tuple[float, Tensor, Any]:
-        torch.clear_autocast_cache()
         with torch.enable_grad():
             x = x.clone()  # the function may keep it, or change it
             if self._jac:

@@ -11,10 +11,11 @@ from ..geometry.separable import SeparableSpace
 from ..optim.search import Evaluation
 from .problem import Problem
 
-_REACHES = (3e-2, 1e-3, 1e-5)
+_REACHES = (3e-2, 3e-3, 3e-4, 3e-5, 3e-6, 3e-7)
+_NEARLY_FULL = 1e-3
 
 
-def rounded_points(problem: Problem, at: Evaluation) -> Iterator[Tensor]:
+def rounded_points(problem: Problem, at: Evaluation, least_reach: float) -> Iterator[Tensor]:
     """Guesses at the exact face of the optimum, boldest first.
 
     An entry at distance d from its bound, pressed toward it by r, adds d·r to the gap. So the
@@ -37,7 +38,7 @@ def rounded_points(problem: Problem, at: Evaluation) -> Iterator[Tensor]:
         slack = below.minimum(above)
         level = (region.slices.sum(slack * pressure) / region.slices.sum(slack)).nan_to_num(0)
         binds = (level < 0) & (
-            region.slices.sum(x) > region.total - _REACHES[1] * abs(region.total)
+            region.slices.sum(x) > region.total - _NEARLY_FULL * abs(region.total)
         )
         pressure = pressure - (level * binds if region.at_most else level)
     distance = torch.where(pressure > 0, below, above)
@@ -46,6 +47,8 @@ def rounded_points(problem: Problem, at: Evaluation) -> Iterator[Tensor]:
     threshold = (distance / pressure.abs()).masked_fill(distance == 0, torch.inf).double() * error
     last_count = 0
     for reach in _REACHES:
+        if reach < min(least_reach, _REACHES[0]):
+            return
         chosen = (threshold < (reach * size) ** 2) & (distance < reach * size)
         count = int(chosen.sum())
         if count == 0:
@@ -53,7 +56,8 @@ def rounded_points(problem: Problem, at: Evaluation) -> Iterator[Tensor]:
         if count != last_count:
             bounds = torch.where(pressure > 0, lower, upper)
             rounded = region.tidy(bounds.where(chosen, x))
-            rounded = bounds.where(chosen | (distance == 0), rounded)
+            if space.lasso:  # tidying knows nothing of the bound at zero
+                rounded = rounded.masked_fill((x == 0) | (chosen & (bounds == 0)), 0)
             if region.contains(rounded).all():
                 yield rounded
         last_count = count

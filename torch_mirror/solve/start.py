@@ -5,10 +5,13 @@ import math
 import torch
 from torch import Tensor
 
+from ..geometry.point import Point
+from ..geometry.regions import SimplexRegion
 from ..geometry.separable import SeparableSpace
 from ..geometry.space import Space
 from ..geometry.spectral import SpectralSpace
 from ..kernels.spectral import SpectralKernel
+from ..numerics import weight_floor
 from ..optim.search import Evaluation
 from .problem import Problem
 
@@ -18,20 +21,26 @@ _INSET = 1e-3
 def evaluate_start(problem: Problem, x0: Tensor) -> Evaluation:
     """Evaluate at x0, moved off the kernel's boundary and onto the constraint."""
     space = problem.space
-    x = _off_the_boundary(space, x0.detach().to(space.layout.work, copy=True))
-    point = space.lift(x)._replace(mask=None)
-    if space.outside(x, point).any():
-        raise ValueError(
-            f"The entries of x0 must be {space.requirement}. On a simplex, try uniform weights."
-        )
-    if not space.contains(x).all():
-        point = space.settle(point)
-    start = problem._evaluate([space.surface(point)])
+    start = problem._evaluate([_first_point(space, x0.detach().to(space.layout.work, copy=True))])
     if not math.isfinite(start.value):
         raise ValueError(f"The loss is {start.value} at x0. Start where it is finite.")
     if not problem.finite(space, start.grads[0]):
         raise ValueError("The gradient is not finite at x0. Start where the loss is smooth.")
     return start
+
+
+def _first_point(space: Space, x: Tensor) -> Point:
+    if space.is_softmax and isinstance(space.region, SimplexRegion):  # the usual case, in few calls
+        weights = x * (space.region.total / space.region.slices.sum(x))
+        if x.min().item() > 0 and weights.min().item() > weight_floor(x.dtype):
+            return Point(weights, weights.log())
+    x = _off_the_boundary(space, x)
+    point = space.lift(x)._replace(mask=None)
+    if space.outside(x, point).any():
+        raise ValueError(
+            f"The entries of x0 must be {space.requirement}. On a simplex, try uniform weights."
+        )
+    return space.surface(space.settle(point))
 
 
 def _off_the_boundary(space: Space, x: Tensor) -> Tensor:

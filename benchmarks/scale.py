@@ -1,0 +1,65 @@
+"""fit_mixture_weights on large tables, each in a fresh process so that its memory shows."""
+
+import multiprocessing
+import time
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+import torch_mirror as tm
+from benchmarks import problems
+from benchmarks.timing import with_peak_memory
+
+
+def tall(rows):
+    return problems.scale_mixture(50, rows).likelihood
+
+
+def wide():
+    samples = np.random.default_rng(0).normal(size=200) + np.repeat([-3, 0, 1, 4], 50)
+    return np.exp(-((samples[:, None] - np.linspace(-6, 7, 20_000)) ** 2) / 2)
+
+
+def reads(rows=200_000, columns=50_000):
+    """Each row has its source, drawn by abundance, and nine decoys."""
+    random = np.random.default_rng(0)
+    indices = random.integers(columns, size=(rows, 10), dtype=np.int32)
+    indices[:, 0] = random.choice(columns, rows, p=random.dirichlet([0.3] * columns))
+    starts = np.arange(0, indices.size + 1, 10, dtype=np.int32)
+    return sparse.csr_array((random.random(indices.size), indices.ravel(), starts), (rows, columns))
+
+
+TABLES = {
+    "10⁵ × 50": partial(tall, 10**5),
+    "10⁶ × 50": partial(tall, 10**6),
+    "200 × 20,000": wide,
+    "sparse 200,000 × 50,000": reads,
+}
+
+
+def measure(name: str) -> None:
+    table = TABLES[name]()
+    size = table.data.nbytes + table.indices.nbytes if sparse.issparse(table) else table.nbytes
+    _, megabytes = with_peak_memory(partial(tm.fit_mixture_weights, table))
+    start = time.perf_counter()
+    result = tm.fit_mixture_weights(table)
+    seconds = time.perf_counter() - start
+    gap = (1 / (table @ result.x.numpy()) @ table).max() / table.shape[0] - 1
+    print(
+        f"| {name} | {size / 1e6:.0f} | {result.evaluations} | {seconds:.2f} | {megabytes:.0f} | {gap:.0e} |",
+        flush=True,
+    )
+
+
+def main() -> None:
+    print("\nLarge tables\n| Table | Its MB | Evaluations | Seconds | Peak extra MB | True gap |")
+    print("| --- " * 6 + "|", flush=True)
+    for name in TABLES:
+        process = multiprocessing.get_context("spawn").Process(target=measure, args=(name,))
+        process.start()
+        process.join()
+
+
+if __name__ == "__main__":
+    main()
