@@ -1,16 +1,26 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test
+.PHONY: demo test bench docs figures
 
 demo: .venv/demo
-	$(BIN)/python examples/ensemble.py
+	$(BIN)/python -m examples.ensemble
 
 test: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup
+
+# For instance: make bench ARGS="--parts steps --device cuda", or ARGS="--tables my/folder".
+bench: .venv/dev
+	$(BIN)/python -m benchmarks $(ARGS)
+
+docs: .venv/dev
+	$(BIN)/mkdocs build --strict
+
+figures: .venv/dev
+	$(BIN)/python -m examples.classroom docs/figures
 
 # One stamp for each file in requirements/, so that a change there installs again.
 .venv/demo .venv/dev: .venv/%: requirements/%.txt requirements/demo.txt setup.cfg

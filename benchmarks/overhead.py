@@ -3,18 +3,18 @@
 import torch
 
 import torch_mirror as tm
+from benchmarks.report import header, row
 from benchmarks.timing import interleaved
 
 
 def main() -> None:
     print("\nMicroseconds per evaluation on a 10-weight quadratic, set-up included")
-    print("| dtype | minimize | LBFGS, strong Wolfe | LBFGS, no search | ratios |")
-    print("| --- | --- | --- | --- | --- |")
+    header("dtype", ["minimize", "LBFGS, strong Wolfe", "LBFGS, no search", "Ratios"])
     for dtype in (torch.float64, torch.float32):
-        print(_row(dtype))
+        row(str(dtype)[6:], _cells(dtype))
 
 
-def _row(dtype) -> str:
+def _cells(dtype) -> list[str]:
     generator = torch.Generator().manual_seed(0)
     a, b = (torch.randn(shape, generator=generator, dtype=dtype) for shape in ((20, 10), (20,)))
     start, calls = torch.full((10,), 0.1, dtype=dtype), [0]
@@ -41,15 +41,10 @@ def _row(dtype) -> str:
         "plain": lambda: lbfgs(None),
     }
     micros = []
-    for task, seconds in zip(tasks.values(), interleaved(tasks, 40).values(), strict=True):
+    for task, seconds in zip(tasks.values(), interleaved(tasks, 200).values(), strict=True):
         calls[0] = 0
         task()
         micros.append(1e6 * seconds / calls[0])
-    cells = [f"{m:.0f}" for m in micros] + [
+    return [f"{m:.0f}" for m in micros] + [
         f"{micros[0] / micros[1]:.2f}, {micros[0] / micros[2]:.2f}"
     ]
-    return f"| {str(dtype)[6:]} | {' | '.join(cells)} |"
-
-
-if __name__ == "__main__":
-    main()

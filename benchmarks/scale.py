@@ -9,6 +9,7 @@ from scipy import sparse
 
 import torch_mirror as tm
 from benchmarks import problems
+from benchmarks.report import header, row
 from benchmarks.timing import with_peak_memory
 
 
@@ -46,20 +47,21 @@ def measure(name: str) -> None:
     result = tm.fit_mixture_weights(table)
     seconds = time.perf_counter() - start
     gap = (1 / (table @ result.x.numpy()) @ table).max() / table.shape[0] - 1
-    print(
-        f"| {name} | {size / 1e6:.0f} | {result.evaluations} | {seconds:.2f} | {megabytes:.0f} | {gap:.0e} |",
-        flush=True,
+    row(
+        name,
+        [
+            f"{size / 1e6:.0f}",
+            result.evaluations,
+            f"{seconds:.2f}",
+            f"{megabytes:.0f}",
+            f"{gap:.0e}",
+        ],
     )
 
 
 def main() -> None:
-    print("\nLarge tables\n| Table | Its MB | Evaluations | Seconds | Peak extra MB | True gap |")
-    print("| --- " * 6 + "|", flush=True)
+    header("Table", ["Its MB", "Evaluations", "Seconds", "Peak extra MB", "True gap"])
     for name in TABLES:
         process = multiprocessing.get_context("spawn").Process(target=measure, args=(name,))
         process.start()
         process.join()
-
-
-if __name__ == "__main__":
-    main()

@@ -9,12 +9,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 import torch_mirror as tm
 from benchmarks import peers, problems
+from benchmarks.report import header, row
 from benchmarks.timing import interleaved, with_peak_memory
 
-TOLERANCE, BUDGET, PATIENCE = 1e-6, 10_000, 10.0  # a gap, evaluations and seconds
+TOLERANCE, BUDGET, PATIENCE = 1e-6, 10_000, 5.0  # a gap, evaluations and seconds
 
 
 class Outcome(NamedTuple):
@@ -33,7 +35,7 @@ class Enough(Exception):
 
 def race(method, problem: problems.Problem) -> Outcome:
     """Run a method until any feasible point that it evaluates has a true gap within tolerance."""
-    calls, best, start = 0, np.inf, time.perf_counter()
+    calls, best, start = 0, np.inf, 0.0
 
     def oracle(x):
         nonlocal calls, best
@@ -47,17 +49,14 @@ def race(method, problem: problems.Problem) -> Outcome:
         return value, grad
 
     def run():
+        nonlocal start
+        start = time.perf_counter()
         with contextlib.suppress(Enough), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             method(problem, oracle)
         return time.perf_counter() - start
 
-    def timed():
-        nonlocal start
-        start = time.perf_counter()
-        return run()
-
-    seconds, megabytes = with_peak_memory(timed)
+    seconds, megabytes = with_peak_memory(run)
     return Outcome(best, calls, seconds, megabytes)
 
 
@@ -80,7 +79,7 @@ def table_solvers(table: problems.Table) -> dict[str, Outcome]:
 
 
 def load_tables(folder: Path | None) -> dict[str, problems.Table]:
-    """Our own tables, and each .npz in the folder with a likelihood `L` and optional weights `w`."""
+    """Our own tables, and each .npz in the folder: a likelihood `L`, and weights `w` or none."""
     tables = {}
     for path in sorted(folder.glob("*.npz")) if folder else []:
         with np.load(path) as stored:
@@ -89,25 +88,22 @@ def load_tables(folder: Path | None) -> dict[str, problems.Table]:
     return tables | {name: build() for name, build in problems.TABLES.items()}
 
 
-def main(folder: Path | None = None, *, tables_only: bool = False) -> None:
+def main(folder: Path | None = None) -> None:
     tables = load_tables(folder)
     cases = {name: problems.mixture(table) for name, table in tables.items()}
-    if not tables_only:
-        cases |= {name: build() for name, build in problems.PROBLEMS.items() if name not in cases}
+    cases |= {name: build() for name, build in problems.PROBLEMS.items() if name not in cases}
     print(f"\nTo gap {TOLERANCE}, within {BUDGET} evaluations and {PATIENCE:g} s")
-    print("| Problem | Method | Evaluations | ms | Peak MB | True gap |\n" + "| --- " * 6 + "|")
+    header("Problem", ["Method", "Evaluations", "ms", "Peak MB", "True gap"])
+    torch.optim.Adam([torch.zeros(1)])  # the first optimizer of a process pays for imports
     speedups = {}
     for name, problem in cases.items():
         outcomes = table_solvers(tables[name]) if name in tables else {}
-        for label, settings in ({} if tables_only else peers.methods(name, problem)).items():
+        for label, settings in peers.methods(name, problem).items():
             outcomes[label] = min((race(method, problem) for method in settings), key=Outcome.rank)
         for label, (gap, calls, seconds, megabytes) in outcomes.items():
             memory = "" if megabytes is None else f"{megabytes:.0f}"
             missed = "" if gap <= TOLERANCE else " (missed)"
-            print(
-                f"| {name} | {label} | {calls or ''} | {1e3 * seconds:.1f} | {memory} | {gap:.0e}{missed} |",
-                flush=True,
-            )
+            row(name, [label, calls or "", f"{1e3 * seconds:.1f}", memory, f"{gap:.0e}{missed}"])
         if "mixsqp" in outcomes:
             speedups[name] = outcomes["mixsqp"].seconds / outcomes["fit_mixture_weights"].seconds
     if speedups:

@@ -1,7 +1,6 @@
 """Random problems with a planted optimum, on which every claim of the solvers is checked."""
 
 import itertools
-import sys
 from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
@@ -135,7 +134,3 @@ def main(count: int = 300) -> None:
             )
     print(f"{dict(statuses)}; {wrong} with an untrue claim")
     print(f"Evaluations: median {np.median(evaluations):.0f}, most {max(evaluations)}")
-
-
-if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))

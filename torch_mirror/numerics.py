@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch._subclasses import FakeTensor
 
+_FLOORS = {torch.float16: 2.0**-24, torch.float64: 2.0**-960}
+
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """The precision in which a tensor of this dtype is computed and remembered."""
@@ -18,7 +20,7 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
 
 def weight_floor(dtype: torch.dtype) -> float:
     """The smallest weight shown. It is far enough above the subnormals that products stay fast."""
-    return {torch.float16: 2.0**-24, torch.float64: 2.0**-960}.get(dtype, 2.0**-100)
+    return _FLOORS.get(dtype, 2.0**-100)
 
 
 def saturate(x: Tensor) -> Tensor:

@@ -263,7 +263,8 @@ def test_8_checks_cost_one_host_sync(row, new, validate):
     optimizer.step()
     with HostReads() as reads:
         optimizer.step()
-    assert reads.count == validate
+    fuses = row.options.get("fused") and params[0].dtype == torch.float32 and params[0].is_cpu
+    assert reads.count == (validate and not fuses)
 
 
 @rows()

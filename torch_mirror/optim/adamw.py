@@ -64,9 +64,6 @@ class AdamWBatch:
             maximize=group["maximize"],
         )
 
-    def wrap_up(self) -> None:
-        pass
-
     def _is_contiguous(self, states: list[State]) -> bool:
         """torch's fused kernel walks memory, so it needs every tensor in the same order."""
         moments = [state[key] for state in states for key in ("exp_avg", "exp_avg_sq")]

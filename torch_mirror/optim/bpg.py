@@ -8,9 +8,11 @@ from ..geometry.custom import Geometry
 from ..kernels.base import Kernel
 from ..regularizers import Regularizer
 from .base import BregmanOptimizer
-from .move import Move
-from .options import keywords
+from .move import Move, Plan
+from .options import Group, keywords
 from .search import Evaluation, Memory, Objective, backtrack, first_guess
+from .slot import Slot
+from .softmax import softmax_plans
 
 
 class BregmanPG(BregmanOptimizer):
@@ -64,6 +66,11 @@ class BregmanPG(BregmanOptimizer):
 
     def _update(self, move: Move) -> None:
         move.point = move.space.prox(move.point, move.grad, move.lr)
+
+    def _shortcuts(
+        self, group: Group, slots: list[Slot], lr: float | Tensor, doubted: list[Slot] | None
+    ) -> tuple[list[Plan], list[Slot]]:
+        return softmax_plans(group, slots, lr, doubted)
 
     def _iterate(self, objective: Objective, here: Evaluation, memory: Memory) -> Evaluation:
         return bpg_iteration(objective, here, memory)

@@ -75,6 +75,8 @@ def _decode_group(saved: Group, live: Group, options: Group) -> Group:
     decoded = {
         k: _decode(v, live.get(k), k) if k in Choice._fields else v for k, v in saved.items()
     }
+    if "fused" in live:  # how to compute is this machine's choice, not the checkpoint's
+        decoded["fused"] = live["fused"]
     if isinstance(saved["lr"], Tensor):
         decoded["lr"] = saved["lr"].clone()
     return decoded

@@ -45,7 +45,8 @@ class FixedStep:
     def wrap_up(self, plans: list[Plan]) -> None:
         """Keep the books, which involves no tensor arithmetic and so belongs in no graph."""
         for plan in plans:
-            plan.wrap_up()
+            if isinstance(plan, Move):
+                plan.record_masks()
         for _, slots in self._active:
             for slot in slots:
                 self._states[slot.param] = slot.state
@@ -132,13 +133,14 @@ class FixedStep:
 
 def _read_checks(plans: Sequence[Plan]) -> None:
     """Fetch the checks of all plans, with one host sync for each device."""
+    waiting = [plan for plan in plans if plan.checks and has_values(plan.checks[0])]
+    if len(waiting) == 1:  # the common case, which needs no sorting
+        waiting[0].findings = torch.stack(waiting[0].checks).tolist()
+        return
     by_device: dict[torch.device, list[Plan]] = defaultdict(list)
-    for plan in plans:
-        if plan.checks and has_values(plan.checks[0]):
-            by_device[plan.checks[0].device].append(plan)
+    for plan in waiting:
+        by_device[plan.checks[0].device].append(plan)
     for members in by_device.values():
-        values = torch.stack([check for plan in members for check in plan.checks]).tolist()
-        start = 0
+        values = iter(torch.stack([check for plan in members for check in plan.checks]).tolist())
         for plan in members:
-            plan.findings = values[start : start + len(plan.checks)]
-            start += len(plan.checks)
+            plan.findings = [next(values) for _ in plan.checks]

@@ -1,5 +1,7 @@
 """What an optimization method provides. It sees no precision, sharding or checkpoint."""
 
+from operator import itemgetter
+
 from torch import Tensor
 
 from ..geometry.point import Point
@@ -9,6 +11,8 @@ from .move import Move, Plan
 from .options import Group
 from .search import Evaluation, Memory, Objective, blank_memory
 from .slot import Slot, State
+
+_geometry_options = itemgetter(*Choice._fields)
 
 
 class Method:
@@ -25,7 +29,7 @@ class Method:
         """Refuse options that do not go with each other, or with this space."""
 
     def _choice(self, group: Group) -> Choice:
-        return Choice(group["kernel"], group["constraint"], group["regularizer"], group["geometry"])
+        return Choice._make(_geometry_options(group))
 
     def _path(self, group: Group, space: Space, start: Point) -> State:
         """State that describes the way here, and starts afresh when the parameter is written."""

@@ -1,6 +1,7 @@
 """Mirror descent, and its best-known case on the simplex."""
 
 from contextlib import AbstractContextManager
+from operator import itemgetter
 
 import torch
 from torch import Tensor
@@ -14,11 +15,13 @@ from ..kernels.base import Kernel
 from ..numerics import saturate
 from ..regularizers import Regularizer
 from .base import BregmanOptimizer
-from .move import Move
+from .move import Move, Plan
 from .options import Group, keywords
-from .slot import State
+from .slot import Slot, State
+from .softmax import softmax_plans
 
 _PLAIN_SIMPLEX = Simplex()
+_extras = itemgetter("momentum", "normalize", "lazy", "optimistic", "smoothing", "average")
 
 
 class MirrorDescent(BregmanOptimizer):
@@ -120,6 +123,13 @@ class MirrorDescent(BregmanOptimizer):
             seen = start.x.new_zeros((), dtype=torch.bool)
             state.update(last_grad=torch.zeros_like(start.x), has_last_grad=seen)
         return state
+
+    def _shortcuts(
+        self, group: Group, slots: list[Slot], lr: float | Tensor, doubted: list[Slot] | None
+    ) -> tuple[list[Plan], list[Slot]]:
+        if doubted is None or any(_extras(group)):
+            return [], slots
+        return softmax_plans(group, slots, lr, doubted)
 
     def _check_group(self, group: Group, space: Space) -> None:
         if group["smoothing"] and group["lazy"]:

@@ -36,9 +36,6 @@ class Plan(Protocol):
     def commit(self) -> None:
         """Take the step. This cannot fail."""
 
-    def wrap_up(self) -> None:
-        """Record in the state what the findings showed."""
-
 
 class Move:
     """The general plan. A method reads it, and assigns `point` and entries of `state`.
@@ -161,8 +158,8 @@ class Move:
         self.slot.store(self.slot.state, self.state)
         self.slot.show(self._shown)
 
-    def wrap_up(self) -> None:
-        # Unchecked, there may be masks for all we know.
+    def record_masks(self) -> None:
+        """Note whether there are masks. Unchecked, there may be for all we know."""
         masked = not self._trusting and (not self.findings or bool(self.findings[3]))
         self.slot.state["masked"] = masked
 

@@ -32,6 +32,12 @@ class Slot:
         self.has_entries = param.numel() > 0
         #: Whether the parameter is the true point, so that there is nothing to remember.
         self.shows_everything = space.is_flat and not self.rounded
+        #: Whether a plain step can be the in-place softmax, which needs a total of moderate size.
+        self.steps_in_place = (
+            space.is_softmax
+            and not (self.rounded or is_distributed(param))
+            and 1e-6 <= getattr(space.region, "total", 0) <= 1e6
+        )
         #: During a fixed step, this parameter's state.
         self.state: State = {}
         self._noted: tuple[weakref.ref[Tensor], int, bool] | None = None

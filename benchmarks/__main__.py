@@ -1,0 +1,43 @@
+"""Run the benchmarks, and print their figures as Markdown tables."""
+
+import argparse
+import os
+from pathlib import Path
+
+import torch
+from threadpoolctl import threadpool_limits
+
+from benchmarks import overhead, scale, solvers, steps, sweep
+
+PARTS = ["steps", "solvers", "scale", "overhead", "sweep"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--tables", type=Path, help="a folder of .npz files with arrays L and w")
+    parser.add_argument("--device", default="cpu", help="where the steps run")
+    parser.add_argument("--only", nargs="+", choices=steps.METHODS, help="which steps to time")
+    arguments = parser.parse_args()
+    if arguments.tables and not list(arguments.tables.glob("*.npz")):
+        parser.error(f"{arguments.tables} holds no .npz file")
+
+    if "steps" in arguments.parts:
+        steps.main(arguments.device, arguments.only)
+    # All the rest gets one thread, and so do the processes that it starts.
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+    torch.set_num_threads(1)
+    rest = {
+        "solvers": lambda: solvers.main(arguments.tables),
+        "scale": scale.main,
+        "overhead": overhead.main,
+        "sweep": sweep.main,
+    }
+    with threadpool_limits(1):
+        for name, run in rest.items():
+            if name in arguments.parts:
+                run()
+
+
+if __name__ == "__main__":
+    main()

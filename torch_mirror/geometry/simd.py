@@ -1,0 +1,100 @@
+"""Pieces of the fused kernel that the compiler cannot vectorise by itself, all in float32."""
+
+# mypy: allow-untyped-decorators
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+f32, i32 = np.float32, np.int32
+# Reordering these sums would undo the care taken over ln 2, so only fused multiply-add is allowed.
+_exact = numba.njit(fastmath={"contract"}, error_model="numpy", cache=True, forceinline=True)
+# Adding this rounds to an integer, and leaves that plus the exponent's bias in the low bits.
+_ROUNDER = f32(1.5 * 2**23 + 127)
+_LN2_HIGH, _LN2_LOW = f32(0.693359375), f32(np.log(2) - 0.693359375)
+
+
+def _reinterpret(source: Any, target: Any) -> Any:
+    @intrinsic
+    def cast(_: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.bitcast(arguments[0], context.get_value_type(target))
+
+        return target(source), emit
+
+    return cast
+
+
+bits = _reinterpret(numba.float32, numba.int32)
+from_bits = _reinterpret(numba.int32, numba.float32)
+
+
+@_exact
+def exp(x: Any) -> Any:
+    """eˣ = 2ⁿ·eʳ with |r| ≤ ln 2/2, for x in [-87, 88]. Unlike libm's, this one vectorises."""
+    biased = x * f32(1 / np.log(2)) + _ROUNDER
+    n = biased - _ROUNDER
+    r = x - n * _LN2_HIGH - n * _LN2_LOW
+    tail = f32(1 / 24) + r * (f32(1 / 120) + r * (f32(1 / 720) + r * f32(1 / 5040)))
+    series = f32(1) + r * (f32(1) + r * (f32(1 / 2) + r * (f32(1 / 6) + r * tail)))
+    return series * from_bits(i32(bits(biased) << i32(23)))
+
+
+@_exact
+def log(x: Any) -> Any:
+    """log x = n·ln 2 + 2·atanh((m - 1)/(m + 1)) with x = 2ⁿ·m and m near 1, for a normal x > 0."""
+    n = i32(bits(x) - bits(f32(0.5**0.5))) >> i32(23)
+    m = from_bits(i32(bits(x) - (n << i32(23))))
+    s = (m - f32(1)) / (m + f32(1))
+    q = s * s
+    series = f32(2) + q * (f32(2 / 3) + q * (f32(2 / 5) + q * (f32(2 / 7) + q * f32(2 / 9))))
+    return f32(n) * _LN2_HIGH + (f32(n) * _LN2_LOW + s * series)
+
+
+# Vectors of LANES floats. LLVM splits them up on processors with narrower registers.
+
+LANES = 16
+_FLOATS, _INTS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.IntType(32), LANES)
+
+
+def _vector_at(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), _FLOATS.as_pointer())
+
+
+def _repeated(builder: Any, kind: Any, value: Any) -> Any:
+    first = builder.insert_element(kind(ir.Undefined), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _INTS([0] * LANES))
+
+
+@intrinsic
+def sum_lanes(_: Any, array: Any, start: Any, count: Any) -> Any:
+    """array[start : start + count].sum() for count ≤ LANES. It reads all LANES entries."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = builder.load(_vector_at(context, builder, array, *arguments[:2]), align=4)
+        wanted = builder.icmp_signed(
+            "<", _INTS(list(range(LANES))), _repeated(builder, _INTS, arguments[2])
+        )
+        kind = ir.FunctionType(ir.FloatType(), [ir.FloatType(), _FLOATS])
+        add = cgutils.get_or_insert_function(
+            builder.module, kind, f"llvm.vector.reduce.fadd.v{LANES}f32"
+        )
+        terms = builder.select(wanted, values, _FLOATS([0.0] * LANES))
+        return builder.call(add, [ir.FloatType()(-0.0), terms], fastmath=("reassoc",))
+
+    return numba.float32(array, numba.intp, numba.int32), emit
+
+
+@intrinsic
+def fill_lanes(_: Any, array: Any, start: Any, value: Any) -> Any:
+    """array[start : start + LANES] = value."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        place = _vector_at(context, builder, array, *arguments[:2])
+        builder.store(_repeated(builder, _FLOATS, arguments[2]), place, align=4)
+
+    return numba.void(array, numba.intp, numba.float32), emit
