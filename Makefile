@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test bench docs figures
 
 demo: .venv/demo
-	$(BIN)/python -m examples.ensemble
+	$(BIN)/python examples/ensemble.py
 
 test: .venv/dev
 	$(BIN)/ruff check .
@@ -20,7 +20,8 @@ docs: .venv/dev
 	$(BIN)/mkdocs build --strict
 
 figures: .venv/dev
-	$(BIN)/python -m examples.classroom docs/figures
+	cd docs/figures && for script in ../../examples/classroom/*.py; do \
+		../../$(BIN)/python $$script || exit; done
 
 # One stamp for each file in requirements/, so that a change there installs again.
 .venv/demo .venv/dev: .venv/%: requirements/%.txt requirements/demo.txt setup.cfg

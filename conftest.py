@@ -1,5 +1,6 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import matplotlib.pyplot as plt
 import pytest
 import torch
 from hypothesis import HealthCheck, Phase, settings
@@ -17,9 +18,12 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+plt.switch_backend("agg")
 
 
 @pytest.fixture(autouse=True)
 def _seed_and_names(doctest_namespace):
     torch.manual_seed(0)
     doctest_namespace.update(torch=torch, tm=tm)
+    yield
+    plt.close("all")

@@ -84,7 +84,11 @@ def accbpg_gain(problem: Problem, oracle):
         def __call__(self, x):
             return self.func_grad(x, 0)
 
-    kernel, options = accbpg.ShannonEntropySimplex(), {"restart": True, "verbose": False}
+    class Kernel(accbpg.ShannonEntropySimplex):
+        def div_prox_map(self, y, g, smoothness):  # accbpg stops as soon as a weight underflows
+            return super().div_prox_map(y, g, smoothness).clip(min=1e-300)
+
+    kernel, options = Kernel(), {"restart": True, "verbose": False}
     accbpg.ABPG_gain(Loss(), kernel, 1.0, problem.start, 2, 10**5, epsilon=0, **options)
 
 

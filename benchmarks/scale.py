@@ -1,6 +1,5 @@
 """fit_mixture_weights on large tables, each in a fresh process so that its memory shows."""
 
-import multiprocessing
 import time
 from functools import partial
 
@@ -10,7 +9,7 @@ from scipy import sparse
 import torch_mirror as tm
 from benchmarks import problems
 from benchmarks.report import header, row
-from benchmarks.timing import with_peak_memory
+from benchmarks.timing import in_fresh_process, with_peak_memory
 
 
 def tall(rows):
@@ -62,6 +61,4 @@ def measure(name: str) -> None:
 def main() -> None:
     header("Table", ["Its MB", "Evaluations", "Seconds", "Peak extra MB", "True gap"])
     for name in TABLES:
-        process = multiprocessing.get_context("spawn").Process(target=measure, args=(name,))
-        process.start()
-        process.join()
+        in_fresh_process(measure, name)

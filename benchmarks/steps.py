@@ -7,7 +7,7 @@ from torch.profiler import ProfilerActivity, profile
 
 import torch_mirror as tm
 from benchmarks.report import header, row
-from benchmarks.timing import interleaved
+from benchmarks.timing import in_fresh_process, interleaved
 
 LR = 0.1
 CASES = {  # a name, the shapes of its tensors, and how many steps to time at once
@@ -19,6 +19,7 @@ CASES = {  # a name, the shapes of its tensors, and how many steps to time at on
     "(8192, 1024)": ([(8192, 1024)], 1),
     "(10⁶, 8)": ([(10**6, 8)], 1),
 }
+MEMORY_CASE = "(8192, 1024)"
 
 
 def sorted_projection(y):
@@ -90,27 +91,30 @@ def peak_bytes(task, device):
     return peak
 
 
+def measure(case, names, device, rounds):
+    """Each method's seconds per step and, in one case, its state and peak memory."""
+    shapes, calls = CASES[case]
+    built = {name: build(METHODS[name], shapes, device) for name in names}
+    times = interleaved({name: task for name, (task, _) in built.items()}, rounds, calls, device)
+    memory = {}
+    for name, (task, state) in built.items() if case == MEMORY_CASE else ():
+        kept = sum(t.nbytes for s in state.values() for t in s.values() if torch.is_tensor(t))
+        memory[name] = [f"{size / 2**25:.2f}" for size in (kept, peak_bytes(task, device))]
+    return times, memory
+
+
 def compare(methods, device, rounds):
-    times, memory = {}, {}
-    for case, (shapes, calls) in CASES.items():
-        built = {name: build(method, shapes, device) for name, method in methods.items()}
-        times[case] = interleaved(
-            {name: task for name, (task, _) in built.items()}, rounds, calls, device
-        )
-        if case == "(8192, 1024)":
-            for name, (task, state) in built.items():
-                kept = sum(
-                    t.nbytes for s in state.values() for t in s.values() if torch.is_tensor(t)
-                )
-                memory[name] = [f"{size / 2**25:.2f}" for size in (kept, peak_bytes(task, device))]
+    # A temporary is much cheaper if an earlier case has left the heap room for it.
+    found = {case: in_fresh_process(measure, case, methods, device, rounds) for case in CASES}
+    times, memory = {case: seconds for case, (seconds, _) in found.items()}, found[MEMORY_CASE][1]
     header("ms per step", list(CASES))
     for name in methods:
-        row(name, [f"{1e3 * found[name]:.3g}" for found in times.values()])
+        row(name, [f"{1e3 * found[name]:.4g}" for found in times.values()])
     header("Ratio", list(CASES))
     for ours, theirs in RATIOS:
         if ours in methods and theirs in methods:
             row(f"{ours} ÷ {theirs}", [f"{t[ours] / t[theirs]:.2f}" for t in times.values()])
-    header("Memory at (8192, 1024), in parameters", ["State", "Peak extra"])
+    header(f"Memory at {MEMORY_CASE}, in parameters", ["State", "Peak extra"])
     for name, cells in memory.items():
         row(name, cells)
 
@@ -121,7 +125,7 @@ def scaling(device, rounds):
     for name in names:
         tasks = {n: build(METHODS[name], [(n,)], device)[0] for n in (10**7, 10**8)}
         small, large = interleaved(tasks, rounds, 1, device).values()
-        row(name, [f"{1e3 * small:.3g}", f"{1e3 * large:.3g}", f"{large / small:.1f}"])
+        row(name, [f"{1e3 * small:.4g}", f"{1e3 * large:.4g}", f"{large / small:.1f}"])
 
 
 def underflow(device, rounds):
@@ -134,7 +138,7 @@ def underflow(device, rounds):
         times.append(interleaved(tasks, rounds, 1, device))
     header("ms per step after 150 steps", large)
     for name in names:
-        row(name, [f"{1e3 * found[name]:.3g}" for found in times])
+        row(name, [f"{1e3 * found[name]:.4g}" for found in times])
 
 
 def whole_model(device, rounds):
@@ -142,15 +146,14 @@ def whole_model(device, rounds):
     tasks = {name: build(method, [(64, 64)] * 200, device)[0] for name, method in methods.items()}
     ours, theirs = interleaved(tasks, 3 * rounds, 3, device).values()
     header("200 unconstrained tensors of 64 × 64", ["MirrorAdam, ms", "AdamW, ms", "Ratio"])
-    row("", [f"{1e3 * ours:.3g}", f"{1e3 * theirs:.3g}", f"{ours / theirs:.2f}"])
+    row("", [f"{1e3 * ours:.4g}", f"{1e3 * theirs:.4g}", f"{ours / theirs:.2f}"])
 
 
-def main(device: str = "cpu", only: list[str] | None = None, rounds: int = 9) -> None:
+def main(device: str = "cpu", only: list[str] | None = None, rounds: int = 11) -> None:
     print(
         f"\nFloat32 steps on {device}, torch {torch.__version__}, {torch.get_num_threads()} threads"
     )
-    chosen = {name: method for name, method in METHODS.items() if not only or name in only}
-    compare(chosen, device, rounds)
+    compare(only or list(METHODS), device, rounds)
     whole_model(device, rounds)
     if not only:
         underflow(device, rounds)

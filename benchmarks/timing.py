@@ -1,10 +1,12 @@
 """Measuring time and memory."""
 
 import gc
+import multiprocessing
 import statistics
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 
 import psutil
 import torch
@@ -45,3 +47,9 @@ def with_peak_memory(task: Callable):
         finished.set()
         watcher.join()
     return result, (max(*samples, process.memory_info().rss) - samples[0]) / 1e6
+
+
+def in_fresh_process(function: Callable, *arguments):
+    """The function's result, computed where no earlier work has shaped the heap."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()

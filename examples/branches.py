@@ -6,8 +6,8 @@ The baseline is the same network with softmax and sigmoid logits, under AdamW.
 import torch
 from torch import nn
 
+import digits
 import torch_mirror as tm
-from examples import digits
 
 GATE_COST = 2e-3  # for each pixel that is fully open
 

@@ -1,4 +1,4 @@
-"""DoReMi-style domain reweighting (Xie et al., 2023) on handwritten digits.
+"""DoReMi-style domain reweighting on handwritten digits.
 
 A small proxy model trains while EntropicMD moves weight to the domains where it lags a reference
 model. The average of those weights then drives the sampler of a larger model. A domain with random
@@ -9,8 +9,8 @@ import torch
 from torch.nn.functional import cross_entropy
 from torch.utils.data import WeightedRandomSampler
 
+import digits
 import torch_mirror as tm
-from examples import digits
 
 DOMAINS = ["upright", "transposed", "inverted", "random labels"]
 SIZES = torch.tensor([1200, 300, 300, 1200])

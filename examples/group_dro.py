@@ -1,4 +1,4 @@
-"""Group DRO (Sagawa et al., 2020) on handwritten digits, three of which are rare in training.
+"""Group DRO on handwritten digits, three of which are rare in training.
 
 The model minimises the weighted loss of the ten groups, while EntropicMD maximises it.
 """
@@ -6,8 +6,8 @@ The model minimises the weighted loss of the ten groups, while EntropicMD maximi
 import torch
 from torch.nn.functional import cross_entropy
 
+import digits
 import torch_mirror as tm
-from examples import digits
 
 RARE = torch.tensor([3, 8, 9])
 

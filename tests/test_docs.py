@@ -11,6 +11,7 @@ import torch
 
 import torch_mirror as tm
 from tests.catalogue import KERNELS
+from torch_mirror import plot
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
@@ -56,3 +57,25 @@ def test_the_table_of_combinations_is_true():
         except ValueError as error:
             assert "works with" in str(error)
     assert working == listed
+
+
+def test_the_reference_lists_every_public_name():
+    listed = set(
+        re.findall(r"^::: torch_mirror\.(\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    )
+    public = {
+        *tm.__all__,
+        *(f"kernels.{name}" for name in tm.kernels.__all__),
+        *(f"plot.{name}" for name in plot.__all__),
+    }
+    assert listed - {"optim.base.BregmanOptimizer"} == public - {"kernels"}
+
+
+def test_the_manual_builds(tmp_path):
+    pytest.importorskip("mkdocs")
+    subprocess.run(
+        [sys.executable, "-m", "mkdocs", "build", "--strict", "-q", "-d", tmp_path],
+        cwd=ROOT,
+        check=True,
+    )
+    assert "exponentiated gradient" in (tmp_path / "api/index.html").read_text("utf-8")

@@ -6,7 +6,7 @@ import torch
 
 
 def example(name):
-    return importlib.import_module(f"examples.{name}")
+    return importlib.import_module(name)
 
 
 def test_ensemble():

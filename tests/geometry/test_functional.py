@@ -50,6 +50,15 @@ def test_projection_agrees_with_sorting(scale):
     assert torch.equal(x == 0, expected == 0)
 
 
+@pytest.mark.parametrize("shape", [(6,), (3, 2000)], ids=["sorted", "thinned"])
+def test_sparsemax_and_its_gradient_agree_with_the_general_solver(shape):
+    y, direction = torch.randn(2, *shape, dtype=torch.float64) * (6 / shape[-1]) ** 0.5
+    y.requires_grad_()
+    quick, general = (tm.project(y, tm.Simplex(total=2, upper=cap)) for cap in (None, 3))
+    assert_near(quick, general.detach(), 1e-14)
+    assert_near(*(torch.autograd.grad(x, y, direction)[0] for x in (quick, general)), 1e-14)
+
+
 def test_l1_gives_exact_zeros():
     y = double(1, 0.3, -0.2, -2)
     assert tm.prox(y, 0 * y, regularizer=tm.L1(0.5)).tolist() == [0.5, 0, 0, -1.5]

@@ -25,7 +25,8 @@ def measure(w: Tensor, g: Tensor, written: Tensor) -> list[Tensor]:
     """Scalars: first one that is nonzero unless w is as written, then the extremes of g."""
     if w.numel() <= FEW:
         return [torch.dist(w, written, 1), *g.aminmax()]
-    if w.is_contiguous() and written.is_contiguous() and w.data_ptr() % 8 == w.nbytes % 8 == 0:
+    even = w.storage_offset() % 2 == w.numel() % 2 == 0
+    if even and w.is_contiguous() and written.is_contiguous():
         w, written = w.view(-1).view(torch.int64), written.view(-1).view(torch.int64)  # two at once
     return [(w != written).view(torch.uint8).max(), *g.aminmax()]
 

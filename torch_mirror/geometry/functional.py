@@ -10,6 +10,7 @@ from ..errors import StepError
 from ..kernels.base import Kernel
 from ..numerics import has_values
 from ..regularizers import Regularizer
+from .layout import is_distributed
 from .resolve import Choice, resolve
 
 
@@ -61,11 +62,11 @@ def prox(
     if has_values(y):
         if layout.any(space.outside(start.detach(), point)):
             raise ValueError(f"The entries of y must be {space.requirement}.")
-        if layout.any(~a.isfinite()):
+        if not layout.all_finite(a):
             raise StepError("a holds NaN or inf; the step needs finite numbers.")
-        if layout.any(~result.isfinite()):
+        if not layout.all_finite(result):
             raise StepError("The step leaves the kernel's domain. Shorten it, or add a constraint.")
-    return layout.storable(result)
+    return layout.storable(result) if is_distributed(y) else result
 
 
 def project(y: Tensor, constraint: Constraint | str, kernel: Kernel | str = "euclidean") -> Tensor:
@@ -84,4 +85,10 @@ def project(y: Tensor, constraint: Constraint | str, kernel: Kernel | str = "euc
     """
     if not isinstance(y, Tensor):
         raise ValueError(f"y must be a tensor, not {type(y).__name__}; use torch.as_tensor.")
-    return prox(y, torch.zeros_like(y), step=0.0, kernel=kernel, constraint=constraint)
+    return prox(
+        y,
+        torch.zeros_like(y) if is_distributed(y) else y.new_zeros(()),
+        step=0.0,
+        kernel=kernel,
+        constraint=constraint,
+    )

@@ -21,7 +21,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import weight_floor
-from .simd import LANES, bits, exp, f32, fill_lanes, i32, log, sum_lanes
+from .simd import bits, exp, f32, fill8, fill16, i32, log, sum8, sum16
 
 Array = Any
 u32 = np.uint32
@@ -170,18 +170,18 @@ def _sum(entries: Array) -> Any:
 @_inline
 def _spread(values: Array, rows: int, length: int, entries: Array) -> None:
     """Repeat each row's value for its entries. Each row overwrites the spill of the last."""
-    if length <= LANES:
+    if length <= 8:
         for row in range(rows):
-            fill_lanes(entries, row * length, values[row])
+            fill8(entries, row * length, values[row])
         return
     for row in range(rows):
-        for start in range(row * length, (row + 1) * length, LANES):
-            fill_lanes(entries, start, values[row])
+        for start in range(row * length, (row + 1) * length, 16):
+            fill16(entries, start, values[row])
 
 
 @_inline
 def _buffers(size: int) -> Any:
-    room = size + LANES
+    room = size + 16  # for the lanes past the last row
     return np.zeros(room, f32), np.zeros(room, f32), np.zeros(room, f32), np.zeros(room, f32)
 
 
@@ -239,9 +239,12 @@ def _commit(first: int, last: int, *arguments: Any) -> None:
 
 @_inline
 def _row_factors(terms: Array, rows: int, length: int, total: Any, factors: Array) -> None:
-    if length <= LANES:
+    if length <= 8:
         for row in range(rows):
-            factors[row] = sum_lanes(terms, row * length, length)
+            factors[row] = sum8(terms, row * length, length)
+    elif length <= 16:
+        for row in range(rows):
+            factors[row] = sum16(terms, row * length, length)
     else:
         for row in range(rows):
             factors[row] = _sum(terms[row * length : (row + 1) * length])

@@ -57,6 +57,10 @@ class Layout:
         """The sum of all entries, as a scalar."""
         return self.combine(x.sum(), self.everything.dims, "sum")
 
+    def all_finite(self, x: Tensor) -> bool:
+        """Whether no entry is NaN or infinite. A finite sum shows that in one pass."""
+        return math.isfinite(self.total(x.detach()).item()) or not self.any(~x.isfinite())
+
     def any(self, flags: Tensor) -> Tensor:
         """Whether any entry is true, as a scalar."""
         return self.total(flags.to(self.work)) > 0 if self.sharded else flags.any()

@@ -77,7 +77,7 @@ class SimplexRegion(Region):
         super().__init__(slices.layout, lower, upper)
         self.slices, self.total, self.at_most, self.bounded = slices, total, at_most, True
         self.signed = anywhere(lower < 0)
-        self.plain = not (self.has_upper or at_most or anywhere(lower != 0))
+        self.plain = total > 0 and not (self.has_upper or at_most or anywhere(lower != 0))
 
     def contains(self, x: Tensor) -> Tensor:
         excess = self.slices.sum(x) - self.total
@@ -94,7 +94,7 @@ class SimplexRegion(Region):
         return too_little | (lower > self.total + slack)
 
     def tidy(self, x: Tensor) -> Tensor:
-        if self.plain and self.total:
+        if self.plain:
             return x / (self.slices.sum(x) / self.total)
         x = super().tidy(x)
         excess = self.slices.sum(x) - self.total

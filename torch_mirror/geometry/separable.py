@@ -15,6 +15,7 @@ from ..kernels import Entropy, Euclidean, SeparableKernel
 from ..numerics import saturate
 from ..regularizers import Regularizer
 from ..values import anywhere, with_tensors
+from . import plain
 from .domain import Domain
 from .point import Point
 from .regions import Region, SimplexRegion
@@ -47,8 +48,8 @@ class SeparableSpace(Space):
         if simplex and not (simplex.signed or simplex.at_most):
             self.lasso = 0.0  # it is constant there
         self._entropic = type(kernel) is Entropy and simplex is not None
-        self._has_closed_form = self._entropic and simplex is not None and simplex.plain
-        self.is_softmax = self._has_closed_form and regularizer is None
+        closed_form = self._entropic and simplex is not None and simplex.plain
+        self.is_softmax = closed_form and regularizer is None
         euclidean = type(kernel) is Euclidean
         self.is_flat = euclidean and not (regularizer or region.has_lower or region.has_upper)
         self._euclidean, self._rescales = euclidean, False
@@ -56,7 +57,7 @@ class SeparableSpace(Space):
         self.has_walls = bool(simplex and simplex.at_most) or any(
             anywhere(bound != end) for bound, end in zip(region.bounds, kernel.domain, strict=True)
         )
-        self.iterates = bool(simplex and not self._has_closed_form or self.ridge and not euclidean)
+        self.iterates = bool(simplex and not closed_form or self.ridge and not euclidean)
         self._low, self._high = self.domain.dual_limits(self.kernel, (region.lower, region.upper))
         self._shallow: tuple[Tensor, Tensor] | None = None
         if self.lasso:
@@ -140,10 +141,13 @@ class SeparableSpace(Space):
         self, point: Point, a: Tensor, rate: Step, ridge: Step | None, scale: Tensor | None = None
     ) -> Point:
         region = self.region
-        if self._has_closed_form and ridge is None:
-            if scale is not None:
-                return self._softmax(point, self._scaled_target(point, self._pull(a, rate), scale))
-            return self._softmax(point, point.dual - rate * region.leveled(a, point))
+        if isinstance(region, SimplexRegion) and region.plain:
+            if self._entropic and ridge is None:
+                return self._softmax(region, point, a, rate, scale)
+            if self._euclidean and scale is None and point.mask is None:
+                target = _target(region, point, a, rate)
+                x = plain.sparsemax(region, target if ridge is None else target / (1 + ridge))
+                return Point(x, x)
         entries = self._entries(point, ridge)
         if isinstance(region, SimplexRegion):
             x, dual = self._on_simplex(region, point, a, rate, entries, scale)
@@ -152,37 +156,15 @@ class SeparableSpace(Space):
             x = self.primal(dual)
         return Point(x if point.mask is None else point.x.where(point.mask, x), dual, point.mask)
 
-    def _softmax(self, point: Point, target: Tensor) -> Point:
-        assert isinstance(self.region, SimplexRegion)
-        slices, target = self.region.slices, point.unmasked(target, -math.inf)
-        target = target - slices.max(target.detach())
-        weights = target.exp()
-        factor = self.region.total / slices.sum(weights)
-        x = point.unmasked(self.domain.inside(weights * factor))
-        return Point(x, saturate(target + factor.log()), point.mask)
-
-    def _scaled_target(self, point: Point, pull: Tensor, scale: Tensor) -> Tensor:
-        """dual + pull - ν/scale, whose exponentials meet the total.
-
-        Their log-sum is convex in ν and nearly linear, so Newton's method needs no bracket and no
-        test. A fixed count keeps the commonest adaptive step free of host syncs, and compilable.
-        """
-        assert isinstance(self.region, SimplexRegion)
-        slices, info = self.region.slices, torch.finfo(pull.dtype)
-        weight = (slices.min(point.unmasked(scale, math.inf)) / scale).clamp(info.tiny, 1)
-        target = point.unmasked(
-            saturate(point.dual + pull) - math.log(self.region.total), -math.inf
-        )
-        least = saturate(slices.max(target / weight))  # below it, one entry exceeds the total
-        nu = least.clamp(min=0)
-        for _ in range(info.bits // 4):
-            shifted = (target - nu * weight).clamp(max=info.max)
-            top = slices.max(shifted)
-            terms = (shifted - top).exp()
-            mass = slices.sum(terms)
-            change = (top + mass.log()) * mass / slices.sum(terms * weight)
-            nu = saturate(nu + change.nan_to_num(0)).maximum(least)
-        return saturate(target - nu * weight)
+    def _softmax(
+        self, region: SimplexRegion, point: Point, a: Tensor, rate: Step, scale: Tensor | None
+    ) -> Point:
+        if scale is None:
+            target = _target(region, point, a, rate)
+        else:
+            target = plain.scaled_target(region, point, self._pull(a, rate), scale)
+        x, dual = plain.softmax(region, point.unmasked(target, -math.inf))
+        return Point(point.unmasked(self.domain.inside(x)), dual, point.mask)
 
     def _entries(self, point: Point, ridge: Step | None) -> _Entries:
         if point.mask is None:
@@ -299,3 +281,9 @@ class SeparableSpace(Space):
             cancelled = (base + pull).abs() < pull.abs() / 2
             base, pull = (base + pull).where(cancelled, base), pull.masked_fill(cancelled, 0)
         return base + pull
+
+
+def _target(region: Region, point: Point, a: Tensor, rate: Step) -> Tensor:
+    if not isinstance(rate, Tensor) and rate == 0:
+        return point.dual  # a projection
+    return point.dual - rate * region.leveled(a, point)

@@ -54,47 +54,47 @@ def log(x: Any) -> Any:
     return f32(n) * _LN2_HIGH + (f32(n) * _LN2_LOW + s * series)
 
 
-# Vectors of LANES floats. LLVM splits them up on processors with narrower registers.
+def _lane_operations(lanes: int) -> tuple[Any, Any]:
+    """Two operations on vectors of floats. LLVM splits them where registers are narrower."""
+    index = ir.IntType(32)
+    floats, ints = ir.VectorType(ir.FloatType(), lanes), ir.VectorType(index, lanes)
 
-LANES = 16
-_FLOATS, _INTS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.IntType(32), LANES)
+    def vector_at(context: Any, builder: Any, kind: Any, array: Any, start: Any) -> Any:
+        data = context.make_array(kind)(context, builder, array).data
+        return builder.bitcast(builder.gep(data, [start]), floats.as_pointer())
+
+    def repeated(builder: Any, kind: Any, value: Any) -> Any:
+        first = builder.insert_element(kind(ir.Undefined), value, index(0))
+        return builder.shuffle_vector(first, first, ints([0] * lanes))
+
+    @intrinsic
+    def total(_: Any, array: Any, start: Any, count: Any) -> Any:
+        """array[start : start + count].sum() for count ≤ lanes. It reads all the lanes."""
+
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            values = builder.load(vector_at(context, builder, array, *arguments[:2]), align=4)
+            counts = repeated(builder, ints, arguments[2])
+            wanted = builder.icmp_signed("<", ints(list(range(lanes))), counts)
+            kind = ir.FunctionType(ir.FloatType(), [ir.FloatType(), floats])
+            name = f"llvm.vector.reduce.fadd.v{lanes}f32"
+            add = cgutils.get_or_insert_function(builder.module, kind, name)
+            terms = builder.select(wanted, values, floats([0.0] * lanes))
+            return builder.call(add, [ir.FloatType()(-0.0), terms], fastmath=("reassoc",))
+
+        return numba.float32(array, numba.intp, numba.int32), emit
+
+    @intrinsic
+    def fill(_: Any, array: Any, start: Any, value: Any) -> Any:
+        """array[start : start + lanes] = value."""
+
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            place = vector_at(context, builder, array, *arguments[:2])
+            builder.store(repeated(builder, floats, arguments[2]), place, align=4)
+
+        return numba.void(array, numba.intp, numba.float32), emit
+
+    return total, fill
 
 
-def _vector_at(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), _FLOATS.as_pointer())
-
-
-def _repeated(builder: Any, kind: Any, value: Any) -> Any:
-    first = builder.insert_element(kind(ir.Undefined), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, _INTS([0] * LANES))
-
-
-@intrinsic
-def sum_lanes(_: Any, array: Any, start: Any, count: Any) -> Any:
-    """array[start : start + count].sum() for count ≤ LANES. It reads all LANES entries."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values = builder.load(_vector_at(context, builder, array, *arguments[:2]), align=4)
-        wanted = builder.icmp_signed(
-            "<", _INTS(list(range(LANES))), _repeated(builder, _INTS, arguments[2])
-        )
-        kind = ir.FunctionType(ir.FloatType(), [ir.FloatType(), _FLOATS])
-        add = cgutils.get_or_insert_function(
-            builder.module, kind, f"llvm.vector.reduce.fadd.v{LANES}f32"
-        )
-        terms = builder.select(wanted, values, _FLOATS([0.0] * LANES))
-        return builder.call(add, [ir.FloatType()(-0.0), terms], fastmath=("reassoc",))
-
-    return numba.float32(array, numba.intp, numba.int32), emit
-
-
-@intrinsic
-def fill_lanes(_: Any, array: Any, start: Any, value: Any) -> Any:
-    """array[start : start + LANES] = value."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        place = _vector_at(context, builder, array, *arguments[:2])
-        builder.store(_repeated(builder, _FLOATS, arguments[2]), place, align=4)
-
-    return numba.void(array, numba.intp, numba.float32), emit
+sum8, fill8 = _lane_operations(8)
+sum16, fill16 = _lane_operations(16)

@@ -41,7 +41,7 @@ class AdamWBatch:
         for slot, found in zip(self._slots, self.findings, strict=False):
             suspect = found if self._sharded else not math.isfinite(found)
             # A norm also overflows on large finite entries.
-            if suspect and (self._sharded or not slot.gradient().isfinite().all()):
+            if suspect and (self._sharded or not slot.layout.all_finite(slot.gradient())):
                 raise slot.bad_gradient()
 
     def commit(self) -> None:

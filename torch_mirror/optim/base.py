@@ -78,7 +78,7 @@ class BregmanOptimizer(Method, torch.optim.Optimizer):
         for group in groups:
             check_options(group, self.defaults)
         require_agreement(groups, ("line_search", "gamma", "restart", "history_size"))
-        if groups[0].get("line_search", self._gathers) or groups[0].get("gamma") == "adaptive":
+        if self._searches():
             require_agreement(groups, ("maximize", "pairwise"))
 
     def _slots(self, number: int, *, quiet: bool = True) -> list[Slot]:

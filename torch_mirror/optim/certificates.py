@@ -5,7 +5,6 @@ from torch import Tensor
 from ..geometry.point import Point
 from ..geometry.space import Space
 from .closure import Call, Closure, Member
-from .search import Objective
 from .slot import State
 
 _REMEDY = "Pass a closure, or call this between backward() and step()."
@@ -31,7 +30,7 @@ def current_gradients(
             )
         point = slot.space.lift(slot.values())
         grad = slot.descent_gradient(slot.gradient(), group, point, group.get("weight_decay", 0))
-        if not Objective.finite(slot.space, grad):
+        if not slot.layout.all_finite(grad):
             raise slot.bad_gradient()
         found.append((slot.space, grad, point))
     if members and not found:

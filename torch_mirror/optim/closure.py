@@ -80,7 +80,7 @@ class ClosureObjective(Objective):
 
     def require_finite(self, start: Evaluation) -> None:
         for (slot, _), grad in zip(self._members, start.grads, strict=True):
-            if not self.finite(slot.space, grad):
+            if not slot.layout.all_finite(grad):
                 raise slot.bad_gradient()
         if not math.isfinite(start.value):
             raise StepError(

@@ -86,15 +86,12 @@ class Objective(ABC):
     def evaluate(self, points: list[Point]) -> Evaluation | None:
         """f and its gradient, or None if they or the points are not finite."""
         for space, point in zip(self.spaces, points, strict=True):
-            if not (space.region.bounded or self.finite(space, space.show(point))):
+            if not (space.region.bounded or space.layout.all_finite(space.show(point))):
                 return None
         found = self._evaluate(points)
-        sound = math.isfinite(found.value) and all(map(self.finite, self.spaces, found.grads))
+        grads = zip(self.spaces, found.grads, strict=True)
+        sound = math.isfinite(found.value) and all(s.layout.all_finite(g) for s, g in grads)
         return found if sound else None
-
-    @staticmethod
-    def finite(space: Space, x: Tensor) -> bool:
-        return space.layout.total(x - x).item() == 0
 
     def prox(self, points: list[Point], grads: list[Tensor], size: float) -> list[Point]:
         """A proximal step of every parameter.

@@ -24,7 +24,7 @@ def evaluate_start(problem: Problem, x0: Tensor) -> Evaluation:
     start = problem._evaluate([_first_point(space, x0.detach().to(space.layout.work, copy=True))])
     if not math.isfinite(start.value):
         raise ValueError(f"The loss is {start.value} at x0. Start where it is finite.")
-    if not problem.finite(space, start.grads[0]):
+    if not space.layout.all_finite(start.grads[0]):
         raise ValueError("The gradient is not finite at x0. Start where the loss is smooth.")
     return start
 

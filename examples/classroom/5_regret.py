@@ -1,0 +1,42 @@
+"""With n experts, Hedge's regret pays for log n and online projected gradient's for n.
+
+One expert always loses 0.25, and the others flip coins. Each round half of them look better than
+the good one, and projection hands them weight that it takes from the good one. Both methods get
+their best constant rate in hindsight, so this is no matter of tuning.
+"""
+
+import matplotlib.pyplot as plt
+import torch
+
+import torch_mirror as tm
+
+ROUNDS, SIZES = 1000, torch.tensor([2, 4, 8, 16, 32, 64, 96, 128])
+RATES = torch.logspace(-2.75, 0, 10)[:, None, None]
+
+
+def regrets(kernel):
+    """All rates and sizes at once: each row is a game, with its unused experts pinned to 0."""
+    torch.manual_seed(0)
+    present = (torch.arange(128) < SIZES[:, None]).float()
+    w = (present / SIZES[:, None]).repeat(len(RATES), 1, 1)
+    optimizer = tm.MirrorDescent([w], 1, kernel=kernel, constraint=tm.Simplex(upper=present))
+    regret = 0
+    for _ in range(ROUNDS):
+        losses = torch.randint(2, present.shape).float()
+        losses[:, 0] = 0.25
+        regret += (w * losses).sum(-1) - 0.25
+        w.grad = RATES * losses
+        optimizer.step()
+    return regret.amin(0)
+
+
+hedge, projected = regrets("entropy"), regrets("euclidean")
+figure, ax = plt.subplots(layout="constrained")
+ax.plot(SIZES, projected, "s--", color="#D55E00", linewidth=2.2, label="online projected gradient")
+ax.plot(SIZES, hedge, "o-", color="#0072B2", linewidth=2.2, label="Hedge")
+ax.set_xlabel("experts, n", fontsize=13)
+ax.set_ylabel(f"regret after {ROUNDS} rounds", fontsize=13)
+ax.legend(fontsize=12)
+figure.savefig("regret.png", dpi=90)
+print(f"Regret with 8 experts: Hedge {hedge[2]:.1f}, projected gradient {projected[2]:.1f}")
+print(f"With 128 experts: Hedge {hedge[-1]:.1f}, projected gradient {projected[-1]:.1f}")

@@ -1,0 +1,35 @@
+site_name: torch_mirror
+theme: readthedocs
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - index.md
+  - Guides:
+      - choosing.md
+      - mixtures.md
+      - migrating.md
+      - frameworks.md
+      - distributed.md
+      - gallery.md
+  - Reference:
+      - promises.md
+      - geometry.md
+      - checkpoints.md
+      - theory.md
+      - benchmarks.md
+      - api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            merge_init_into_class: true
+            docstring_options:
+              warn_unknown_params: false

@@ -1,0 +1,76 @@
+"""Each classroom script saves its figure and makes its point, and the notebook runs."""
+
+import runpy
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+import torch
+
+ROOT = Path(__file__).parents[1]
+SCRIPTS = sorted(ROOT.glob("examples/classroom/*.py"))
+
+
+def divergences(end, **_):
+    assert end.tolist() == pytest.approx([0.177576, 0.172952, 0.649472], abs=1e-6)
+
+
+def zigzag(paths, **_):
+    gradient_descent, matched = paths.values()
+    assert len(matched) == 2 and len(gradient_descent) > 30
+
+
+def triangle(paths, **_):
+    ends = torch.stack([path[-1] for path in paths.values()])
+    assert ends[1, 2] == 0 and (ends[[0, 2], 2] > 0).all() and Path("triangle.gif").exists()
+    assert (ends - torch.tensor([5 / 6, 1 / 6, 0])).abs().max() < 0.08
+
+
+def step_sizes(curves, bound, **_):
+    tuned, large, *_ = curves.values()
+    assert (tuned <= bound).all() and large[-1] > 5 * tuned[-1]
+
+
+def regret(hedge, projected, **_):
+    assert hedge[-1] < hedge[2] + 10 and projected[-1] > 4 * projected[2] > 20 * hedge[2]
+
+
+def design(radii, chosen, **_):
+    assert radii.max() < 1.001 and radii[chosen].min() > 0.999 and 3 <= chosen.sum() <= 5
+
+
+def poisson(rates, **_):
+    plain, *accelerated = rates.values()
+    assert plain < 1.5 and min(accelerated) > 1.7
+
+
+def game(games, **_):
+    assert games["optimistic"][1] < 0.02 and games["plain"][1] > 0.5
+
+
+def density_matrix(result, truth, **_):
+    assert result.converged and (result.x - truth).abs().max() < 0.03
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
+def test_script(script, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    name = script.stem.partition("_")[2]
+    globals()[name](**runpy.run_path(str(script)))
+    assert capsys.readouterr().out and Path(f"{name}.png").exists()
+    assert f"figures/{name}.png" in (ROOT / "docs/gallery.md").read_text(encoding="utf-8")
+
+
+def test_notebook():
+    notebook = nbformat.read(ROOT / "examples/mirror_descent.ipynb", as_version=4)
+    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
+    # A widget swallows the errors of its function, so call each at the ends of its sliders.
+    sliders = (
+        "gradient_descent(0.02); gradient_descent(0.26)\n"
+        "for kernel in KERNELS:\n"
+        "    level_sets(kernel, 0.02); mirror_descent(kernel, 0.001); mirror_descent(kernel, 10)"
+    )
+    notebook.cells.append(nbformat.v4.new_code_cell(sliders))
+    nbclient.execute(notebook, cwd=ROOT, timeout=120)
+    assert sum("image/png" in output.get("data", ()) for output in notebook.cells[-1].outputs) >= 10

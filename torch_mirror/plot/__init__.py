@@ -1,0 +1,11 @@
+"""Pictures for teaching. They need the extra `plot`.
+
+Each function takes `ax=None`, returns the matplotlib Axes, and never calls `show`. `paths` is one
+(steps, n) tensor, array or list of points, or a dict of them by name. A `loss` maps one point to a
+number, and may be infinite in places.
+"""
+
+from ._curves import convergence, weights
+from ._maps import divergence, plane, simplex
+
+__all__ = ["convergence", "divergence", "plane", "simplex", "weights"]

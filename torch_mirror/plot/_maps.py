@@ -1,0 +1,198 @@
+"""Pictures of a space: the triangle and the plane."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from ..constraints import Box, Simplex
+from ..errors import import_extra
+from ..geometry.regions import SimplexRegion
+from ..geometry.resolve import Choice, resolve
+from ..kernels.base import Kernel
+from ._data import Array, as_array, as_labels, as_paths, sample
+from ._style import FONT, axes, legend, line
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Loss = Callable[[Any], Any]
+
+_CORNERS = np.array([[0, 0], [1, 0], [0.5, 0.75**0.5]])
+_RESOLUTION = 60
+
+
+def simplex(
+    paths: Any,
+    loss: Loss | None = None,
+    labels: Sequence[str] | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Paths of three weights in the triangle, over the loss's contours. A ring marks each start.
+
+    Args:
+        paths: One (steps, 3) path, or a dict of them by name.
+        loss: A function of one point. Darker is higher.
+        labels: The names of the three corners.
+
+    Example:
+        >>> from torch_mirror import plot
+        >>> path = torch.tensor([[0.1, 0.3, 0.6], [0.3, 0.3, 0.4]])
+        >>> ax = plot.simplex({"one step": path}, loss=lambda w: -w.log().sum())
+    """
+    arrays, names = as_paths(paths, 3), as_labels(labels, 3)
+    ax = axes(ax)
+    total = next(iter(arrays.values()))[-1].sum() if arrays else 1
+    if loss is not None:
+        # Crowded toward the edges, where losses and divergences change fastest.
+        steps = range(_RESOLUTION + 1)
+        grid = np.array(
+            [(i, j, _RESOLUTION - i - j) for i in steps for j in steps[: len(steps) - i]]
+        )
+        grid = grid**1.5 + 1e-3
+        grid /= grid.sum(1, keepdims=True)
+        _contours(ax, grid @ _CORNERS, sample(loss, grid * total, paths))
+    ax.fill(*_CORNERS.T, fill=False, linewidth=1.5)
+    for name, corner, rise in zip(names, _CORNERS, (-14, -14, 12), strict=True):
+        ax.annotate(
+            name,
+            corner,
+            (0, rise),
+            textcoords="offset points",
+            ha="center",
+            va="center",
+            fontsize=FONT,
+        )
+    _draw(ax, {name: a / a.sum(1, keepdims=True) @ _CORNERS for name, a in arrays.items()})
+    ax.set(xlim=(-0.12, 1.12), ylim=(-0.09, 0.95), aspect="equal")
+    ax.set_axis_off()
+    legend(ax, loc="upper left", borderaxespad=0)
+    return ax
+
+
+def plane(
+    paths: Any,
+    loss: Loss | None = None,
+    constraint: Box | Simplex | str | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Paths in two dimensions, over the loss's contours. A ring marks each start.
+
+    Args:
+        paths: One (steps, 2) path, or a dict of them by name.
+        loss: A function of one point. Darker is higher.
+        constraint: A Box or Simplex, whose outline is drawn.
+
+    Example:
+        >>> from torch_mirror import plot
+        >>> ax = plot.plane([[1, 1], [0.5, 0]], lambda x: (x * x).sum(), tm.Box(0, 1))
+    """
+    arrays = as_paths(paths, 2)
+    outline = np.empty((0, 2)) if constraint is None else _outline(constraint)
+    seen = np.concatenate([*arrays.values(), outline])
+    seen = np.ma.masked_invalid(seen if len(seen) else np.zeros((1, 2)))
+    low, high = seen.min(0).filled(0), seen.max(0).filled(0)
+    margin = 0.15 * (high - low).max() or 1.0
+    ax = _window(ax, low - margin, high + margin, loss, paths)
+    if constraint is not None:
+        edge = outline.clip(low - 2 * margin, high + 2 * margin)
+        ax.fill(*edge.T, fill=False, linewidth=2, label="constraint")
+    _draw(ax, arrays)
+    legend(ax)
+    return ax
+
+
+def divergence(kernel: Kernel | str, center: Any, *, ax: Axes | None = None) -> Axes:
+    """Level sets of D(x, center): in the plane for two entries, in the triangle for three.
+
+    Args:
+        kernel: An instance from `tm.kernels`, or its name.
+        center: The point from which the divergence is measured.
+
+    Example:
+        >>> from torch_mirror import plot
+        >>> plot.divergence("entropy", [0.1, 0.3, 0.6]).get_title()
+        'Entropy'
+    """
+    point = torch.tensor(as_array(center))
+    if point.shape not in ((2,), (3,)):
+        raise ValueError(f"center must have two or three entries, not shape {tuple(point.shape)}.")
+    space = resolve(Choice(kernel), point)
+    origin = space.lift(point)
+    if space.outside(point, origin).any() or (origin.mask is not None and origin.mask.any()):
+        raise ValueError(
+            f"center must lie strictly inside the kernel's domain, not at {point.tolist()}."
+        )
+
+    def distance(x: Any) -> Any:
+        return space.kernel.divergence(x, point)
+
+    if len(point) == 3:
+        ax = simplex(point, distance, ax=ax)
+    else:
+        reach, (lower, upper) = 2 * max(1.0, point.abs().max().item()), space.region.bounds
+        low, high = (
+            as_array(point + sign * reach).clip(as_array(lower), as_array(upper))
+            for sign in (-1, 1)
+        )
+        ax = _window(ax, low, high, distance, point)
+        _draw(ax, as_paths(point))
+    ax.set_title(type(space.kernel).__name__.removeprefix("Diagonal"), fontsize=FONT + 1)
+    return ax
+
+
+def _window(ax: Axes | None, low: Array, high: Array, loss: Loss | None, paths: Any) -> Axes:
+    ax = axes(ax, *as_labels(None, 2))
+    if loss is not None:
+        shares = np.linspace(1e-3, 1 - 1e-3, _RESOLUTION)
+        grid = low + (high - low) * np.stack(np.meshgrid(shares, shares), -1).reshape(-1, 2)
+        _contours(ax, grid, sample(loss, grid, paths))
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
+    return ax
+
+
+def _contours(ax: Axes, places: Array, values: Array) -> None:
+    """Levels at quantiles, so that a loss which blows up at the edge still shows its middle."""
+    known = ~np.isnan(values)
+    mesh = import_extra("matplotlib.tri", "plot").Triangulation(*places.T)
+    mesh.set_mask(~known[mesh.triangles].all(1))
+    if mesh.mask.all():
+        return
+    levels = np.unique(np.quantile(values[known], np.linspace(0, 1, 12) ** 2))
+    if len(levels) < 3:
+        return
+    values = np.where(known, values, levels[-1])
+    greys = [str(shade) for shade in np.linspace(1, 0.75, len(levels) - 1)]
+    ax.tricontourf(mesh, values, levels, colors=greys)
+    ax.tricontour(mesh, values, levels[1:-1], colors="0.45", linewidths=0.8, linestyles="solid")
+
+
+def _draw(ax: Axes, paths: dict[str | None, Array]) -> None:
+    for index, (name, path) in enumerate(paths.items()):
+        style = line(index, marked=True)
+        ax.plot(*path.T, label=name, markevery=1 + len(path) // 60, **style)
+        ax.scatter(
+            path[0, 0],
+            path[0, 1],
+            s=130,
+            facecolors="none",
+            edgecolors="black",
+            linewidths=1.5,
+            zorder=3,
+        )
+
+
+def _outline(constraint: Box | Simplex | str) -> Array:
+    """The corners of the set, in order around it. Some may be infinite."""
+    zero = torch.zeros(2, dtype=torch.float64)
+    space = resolve(Choice("euclidean", constraint), zero)
+    # The minimisers of linear functions that turn once around the circle.
+    turns = 16 if isinstance(space.region, SimplexRegion) else 4
+    angles = (torch.arange(turns, dtype=torch.float64) + 0.5) * (2 * torch.pi / turns)
+    slopes = torch.stack([angles.cos(), angles.sin()], 1)
+    return as_array([space.region.vertex(slope, space.lift(zero)) for slope in slopes])
