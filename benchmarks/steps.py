@@ -109,7 +109,7 @@ def compare(methods, device, rounds):
     times, memory = {case: seconds for case, (seconds, _) in found.items()}, found[MEMORY_CASE][1]
     header("ms per step", list(CASES))
     for name in methods:
-        row(name, [f"{1e3 * found[name]:.4g}" for found in times.values()])
+        row(name, [f"{1e3 * seconds[name]:.4g}" for seconds in times.values()])
     header("Ratio", list(CASES))
     for ours, theirs in RATIOS:
         if ours in methods and theirs in methods:

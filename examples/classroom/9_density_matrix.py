@@ -29,7 +29,7 @@ result = tm.minimize(loss, start, constraint=tm.Spectraplex(), kernel="matrix_en
 
 figure, axes = plt.subplots(1, 3, figsize=(12, 3.8), layout="constrained")
 for ax, name, matrix in zip(axes, ["truth", "estimate"], [truth, result.x], strict=False):
-    image = ax.imshow(matrix, cmap="PuOr", vmin=-truth.max(), vmax=truth.max())
+    image = ax.imshow(matrix.numpy(), cmap="PuOr", vmin=-truth.max(), vmax=truth.max())
     ax.set_title(name, fontsize=14)
     ax.set_xlabel("column", fontsize=13)
     ax.set_ylabel("row", fontsize=13)

@@ -127,7 +127,7 @@ class MirrorDescent(BregmanOptimizer):
     def _shortcuts(
         self, group: Group, slots: list[Slot], lr: float | Tensor, doubted: list[Slot] | None
     ) -> tuple[list[Plan], list[Slot]]:
-        if doubted is None or any(_extras(group)):
+        if any(_extras(group)):
             return [], slots
         return softmax_plans(group, slots, lr, doubted)
 
