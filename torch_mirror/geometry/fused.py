@@ -21,7 +21,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import weight_floor
-from .simd import bits, exp, f32, fill8, fill16, i32, log, sum8, sum16
+from .simd import bits, exp2, f32, fill8, fill16, i32, log, sum8, sum16
 
 Array = Any
 u32 = np.uint32
@@ -33,7 +33,7 @@ _LONG_ROW = 8 * _BLOCK
 _INF, _TOP = f32(np.inf), u32(2**32 - 1)
 _WORTH_A_THREAD = 2**15
 _FLOOR = f32(weight_floor(torch.float32))
-_LOG_FLOOR = f32(math.log(_FLOOR))
+_LOG_FLOOR, _LOG2_E = f32(math.log(_FLOOR)), f32(math.log2(math.e))
 _DEEPEST = f32(_LOG_FLOOR - LONGEST_STEP)  # any deeper ends at the floor, and would be subnormal
 
 _OPTIONS: Any = {"error_model": "numpy", "cache": True, "nogil": True}
@@ -104,7 +104,7 @@ def _either(flag: Any, condition: Any) -> Any:
 
 @_inline
 def _term(w: Any, g: Any, rate: Any, level: Any) -> Any:
-    return w * exp(rate * (level - g))
+    return w * exp2((_LOG2_E * rate) * (level - g))
 
 
 @_serial
@@ -113,18 +113,19 @@ def _weigh(
 ) -> None:
     """Fill `terms` with the weights before normalisation.
 
-    If some are at the floor, `deep` gets the logarithm of their terms, and inf for the others.
+    If some are at the floor, `deep` gets `dual` with their terms' logarithms in their places.
     """
-    terms, deep, _, _ = buffers
+    terms, deep = buffers[:2]
     if not floored:
         for i in range(len(w)):
             terms[i] = _term(w[i], g[i], rate, level)
         return
     for i in range(len(w)):
-        weight, change = w[i], rate * (level - g[i])
-        target, sunk = min(dual[i], _LOG_FLOOR) + change, weight == _FLOOR
-        terms[i] = (f32(1) if sunk else weight) * exp(max(target, _DEEPEST) if sunk else change)
-        deep[i] = target if sunk else _INF
+        weight, old, change = w[i], dual[i], rate * (level - g[i])
+        target, sunk = min(old, _LOG_FLOOR) + change, weight == _FLOOR
+        exponent = max(target, _DEEPEST) if sunk else change
+        terms[i] = (f32(1) if sunk else weight) * exp2(_LOG2_E * exponent)
+        deep[i] = target if sunk else old
 
 
 @_inline
@@ -135,28 +136,30 @@ def _shown(term: Any, factor: Any) -> Any:
 @_serial
 def _normalise(w: Array, dual: Array, written: Array, buffers: Any, floored: Any) -> None:
     """Write terms·factors to the weights, and keep the records of those at the floor."""
-    terms, deep, factors, logs = buffers
+    terms, deep, factors, logs, crosses = buffers
     crossed = i32(0)
     if floored:
         for i in range(len(w)):
-            w[i] = new = _shown(terms[i], factors[i])
-            old, moved = dual[i], deep[i] + logs[i]
-            dual[i] = moved if moved < _INF else old
-            crossed = _either(crossed, (new == _FLOOR) != (moved < _INF))
+            sunk, new = w[i] == _FLOOR, _shown(terms[i], factors[i])
+            # Every entry is stored, because masked stores are very slow on some CPUs.
+            w[i], dual[i] = new, deep[i] + logs[i] * f32(sunk)
+            crosses[i] = sunk != (new == _FLOOR)
     else:
         for i in range(len(w)):
             w[i] = new = _shown(terms[i], factors[i])
             crossed = _either(crossed, new == _FLOOR)
-    if not crossed:
-        return
-    for i in range(len(w)):
-        sunk = w[i] == _FLOOR
-        crosses = sunk != ((floored != 0) & (deep[i] < _INF))
-        depth = log(terms[i]) + (logs[i] if floored else log(factors[i]))
-        if crosses:
-            written[i] = w[i]
-        if crosses & sunk:
-            dual[i] = depth
+        if not crossed:
+            return
+        for i in range(len(w)):
+            crosses[i] = w[i] == _FLOOR
+    # Few weights cross the floor in any one step, so look at eight flags at a time.
+    for word, flags in enumerate(crosses.view(np.uint64)):
+        if flags:
+            for i in range(8 * word, min(8 * word + 8, len(w))):
+                if crosses[i]:
+                    written[i] = w[i]
+                    if w[i] == _FLOOR:
+                        dual[i] = log(terms[i]) + log(factors[i])
 
 
 @_summing
@@ -181,8 +184,9 @@ def _spread(values: Array, rows: int, length: int, entries: Array) -> None:
 
 @_inline
 def _buffers(size: int) -> Any:
-    room = size + 16  # for the lanes past the last row
-    return np.zeros(room, f32), np.zeros(room, f32), np.zeros(room, f32), np.zeros(room, f32)
+    room = size // 8 * 8 + 24  # whole words of flags, and the lanes past the last row
+    floats = np.zeros(room, f32), np.zeros(room, f32), np.zeros(room, f32), np.zeros(room, f32)
+    return (*floats, np.zeros(room, np.uint8))
 
 
 @_summing
@@ -218,7 +222,7 @@ def _commit(first: int, last: int, *arguments: Any) -> None:
     weights, grads, duals, writtens, rate, level, span, size, found, length, total, known = (
         arguments
     )
-    buffers = terms, _, factors, logs = _buffers(min(size, span))
+    buffers = terms, _, factors, logs, _ = _buffers(min(size, span))
     by_row = np.empty(size // length, f32)
     for index in range(first, last):
         (row, block), floored = _block(index, span, size), found[2, index]

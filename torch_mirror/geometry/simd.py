@@ -10,7 +10,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 f32, i32 = np.float32, np.int32
-# Reordering these sums would undo the care taken over ln 2, so only fused multiply-add is allowed.
+# Reordering these sums would undo their deliberate rounding, so only fused multiply-add is allowed.
 _exact = numba.njit(fastmath={"contract"}, error_model="numpy", cache=True, forceinline=True)
 # Adding this rounds to an integer, and leaves that plus the exponent's bias in the low bits.
 _ROUNDER = f32(1.5 * 2**23 + 127)
@@ -33,13 +33,16 @@ from_bits = _reinterpret(numba.int32, numba.float32)
 
 
 @_exact
-def exp(x: Any) -> Any:
-    """eˣ = 2ⁿ·eʳ with |r| ≤ ln 2/2, for x in [-87, 88]. Unlike libm's, this one vectorises."""
-    biased = x * f32(1 / np.log(2)) + _ROUNDER
-    n = biased - _ROUNDER
-    r = x - n * _LN2_HIGH - n * _LN2_LOW
-    tail = f32(1 / 24) + r * (f32(1 / 120) + r * (f32(1 / 720) + r * f32(1 / 5040)))
-    series = f32(1) + r * (f32(1) + r * (f32(1 / 2) + r * (f32(1 / 6) + r * tail)))
+def exp2(x: Any) -> Any:
+    """2ˣ = 2ⁿ·2ʳ with |r| ≤ ½, for x in [-126, 127]. Unlike libm's, this one vectorises.
+
+    The polynomial is the minimax one among those that are 1 at 0, with relative error 1e-7.
+    """
+    biased = x + _ROUNDER
+    r = x - (biased - _ROUNDER)
+    q = r * r  # in pairs, so that fewer operations wait for each other
+    low, high = f32(0.693146978) + r * f32(0.240222421), f32(0.0555073375) + r * f32(0.00967151297)
+    series = f32(1) + r * (low + q * (high + q * f32(0.00132647274)))
     return series * from_bits(i32(bits(biased) << i32(23)))
 
 
