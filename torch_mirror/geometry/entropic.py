@@ -21,14 +21,15 @@ FEW = 1024
 _CACHED = 2**20  # so many entries of four tensors stay in a CPU's cache from pass to pass
 
 
-def measure(w: Tensor, g: Tensor, written: Tensor) -> list[Tensor]:
-    """Scalars: first one that is nonzero unless w is as written, then the extremes of g."""
+def measure(w: Tensor, g: Tensor, written: Tensor) -> Tensor:
+    """The largest entry of |g|, or inf unless w is as written."""
     if w.numel() <= FEW:
-        return [torch.dist(w, written, 1), *g.aminmax()]
+        return torch.linalg.vector_norm(g.masked_fill(w != written, math.inf), math.inf)
     even = w.storage_offset() % 2 == w.numel() % 2 == 0
     if even and w.is_contiguous() and written.is_contiguous():
         w, written = w.view(-1).view(torch.int64), written.view(-1).view(torch.int64)  # two at once
-    return [(w != written).view(torch.uint8).max(), *g.aminmax()]
+    edited, (lowest, highest) = (w != written).view(torch.uint8).max(), g.aminmax()
+    return highest.maximum(-lowest).masked_fill_(edited.view(torch.bool), math.inf)
 
 
 def absorb_writes(w: Tensor, dual: Tensor, written: Tensor) -> None:

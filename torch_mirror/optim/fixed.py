@@ -134,8 +134,8 @@ class FixedStep:
 def _read_checks(plans: Sequence[Plan]) -> None:
     """Fetch the checks of all plans, with one host sync for each device."""
     waiting = [plan for plan in plans if plan.checks and has_values(plan.checks[0])]
-    if len(waiting) == 1:  # the common case, which needs no sorting
-        waiting[0].findings = torch.stack(waiting[0].checks).tolist()
+    if len(waiting) == 1 and len(waiting[0].checks) == 1:  # the common case, in one call
+        waiting[0].findings = [waiting[0].checks[0].item()]
         return
     by_device: dict[torch.device, list[Plan]] = defaultdict(list)
     for plan in waiting:

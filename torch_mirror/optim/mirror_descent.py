@@ -127,7 +127,7 @@ class MirrorDescent(BregmanOptimizer):
     def _shortcuts(
         self, group: Group, slots: list[Slot], lr: float | Tensor, doubted: list[Slot] | None
     ) -> tuple[list[Plan], list[Slot]]:
-        if any(_extras(group)):
+        if doubted is None or any(_extras(group)):  # torch.compile cannot trace an itemgetter
             return [], slots
         return softmax_plans(group, slots, lr, doubted)
 

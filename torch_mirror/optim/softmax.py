@@ -66,16 +66,16 @@ class InPlaceSoftmax:
         self._slot, self._rate = slot, rate
         self._region: Any = slot.space.region
         self._tensors = slot.param, grad, slot.state["dual"], slot.state["written"]
-        self.checks = entropic.measure(slot.param, grad, slot.state["written"]) if looks else []
+        self.checks = [entropic.measure(slot.param, grad, slot.state["written"])] if looks else []
         self.findings: list[float] = []
         self._reach: float | None = None
 
     def doubts(self) -> Slot | None:
         if not self.findings:
             return None
-        edited, lowest, highest = self.findings
-        self._reach = abs(self._rate) * max(highest, -lowest)
-        return self._slot if edited or not -math.inf < lowest <= highest < math.inf else None
+        (largest,) = self.findings
+        self._reach = abs(self._rate) * largest
+        return None if largest < math.inf else self._slot
 
     def verify(self) -> None:
         pass
