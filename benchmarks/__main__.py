@@ -23,6 +23,7 @@ def main() -> None:
         parser.error(f"{arguments.tables} holds no .npz file")
 
     if "steps" in arguments.parts:
+        os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # or the profiler writes between the tables
         steps.main(arguments.device, arguments.only)
     # All the rest gets one thread, and so do the processes that it starts.
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")

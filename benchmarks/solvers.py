@@ -14,7 +14,7 @@ import torch
 import torch_mirror as tm
 from benchmarks import peers, problems
 from benchmarks.report import header, row
-from benchmarks.timing import interleaved, with_peak_memory
+from benchmarks.timing import fastest, with_peak_memory
 
 TOLERANCE, BUDGET, PATIENCE = 1e-6, 10_000, 5.0  # a gap, evaluations and seconds
 
@@ -68,12 +68,8 @@ def table_solvers(table: problems.Table) -> dict[str, Outcome]:
 
     fit = partial(tm.fit_mixture_weights, table.likelihood, sample_weight=table.weights)
     result, megabytes = with_peak_memory(fit)
-    seconds = interleaved({"fit": fit}, 5)["fit"]
-    found = {
-        "fit_mixture_weights": Outcome(
-            gap(result.x.numpy()), result.evaluations, seconds, megabytes
-        )
-    }
+    ours = Outcome(gap(result.x.numpy()), result.evaluations, fastest(fit), megabytes)
+    found = {"fit_mixture_weights": ours}
     theirs = [Outcome(gap(x), None, seconds, None) for seconds, x in peers.mixsqp(table)]
     return found | ({"mixsqp": min(theirs, key=Outcome.rank)} if theirs else {})
 

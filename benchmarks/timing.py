@@ -29,6 +29,16 @@ def interleaved(
     return {name: statistics.median(seconds) for name, seconds in times.items()}
 
 
+def fastest(task: Callable) -> float:
+    """The least seconds of a call, over two seconds of calls. mixsqp.R times its peer alike."""
+    times = []
+    while sum(times) < 2:
+        start = time.perf_counter()
+        task()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
 def with_peak_memory(task: Callable):
     """The task's result, and how many MB the resident memory rose, sampled each millisecond."""
     gc.collect()
