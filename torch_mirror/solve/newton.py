@@ -10,9 +10,11 @@ products must then be NumPy's too, or two thread pools fight over the cores.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..errors import StepError
 from ..optim.search import Evaluation, Memory
@@ -20,30 +22,48 @@ from .likelihood import DenseLikelihood
 from .vector import Array, point_at
 
 _BLOCK = 2**15  # entries of the table that are scaled at a time, which keeps them in the cache
+_SMALL_SYSTEM = 64  # up to here, factoring twice costs less than the calls that reuse a factor
+_EM_STEPS = 2  # they are cheap, and save about one Newton step
+_EM_DAMPING = 0.1  # keeps every weight off the boundary
 _TO_BOUNDARY = 0.995
 _DENSITY_DROP = 0.7  # the quadratic model of -log is useless beyond this
 
 
 def newton_iteration(problem: DenseLikelihood, here: Evaluation, memory: Memory) -> Evaluation:
-    """One predictor-corrector step (Mehrotra), with both solves from one factorization."""
-    x, density, gradient = here.x[0].numpy(), here.source, here.grads[0].numpy() + 1
+    """One Newton step, after a few of EM if it is the first."""
     own = memory.tensors[0]
-    with np.errstate(all="ignore"):
-        z = own["z"].numpy() if own else gradient.clip(min=0) + problem.gap(here) / (len(x) * x)
-        solve = _factorize(problem.matrix, np.sqrt(problem.weights) / density, x / z)
+    try:
+        with np.errstate(all="ignore"):
+            for _ in range(0 if own else _EM_STEPS):
+                x, gradient = here.x[0].numpy(), here.grads[0].numpy()
+                here = _evaluate(problem, x * (_EM_DAMPING - gradient))
+            return _newton_step(problem, here, own)
+    except np.linalg.LinAlgError as error:
+        raise StepError("The Newton system is too ill-conditioned.") from error
 
-        dx = -solve(gradient)
-        dz = -z - z / x * dx
-        predicted = (x + _longest(x, dx, 1) * dx) @ (z + _longest(z, dz, 1) * dz)
-        mu = x @ z / len(x) * min(predicted / (x @ z), 1) ** 3
-        target = (mu - dx * dz) / x
-        dx = solve(target - gradient)
-        dz = target - z - z / x * dx
 
-        change = problem.matrix @ dx
-        x = x + min(_longest(x, dx, _TO_BOUNDARY), _longest(density, change, _DENSITY_DROP)) * dx
-        own["z"] = torch.from_numpy(z + _longest(z, dz, _TO_BOUNDARY) * dz)
-        there = problem.evaluate([point_at(x / x.sum())]) if x.min() > 0 else None
+def _newton_step(problem: DenseLikelihood, here: Evaluation, own: dict[str, Tensor]) -> Evaluation:
+    """A predictor and a corrector (Mehrotra), which solve with the same matrix."""
+    x, density, gradient = here.x[0].numpy(), here.source, here.grads[0].numpy() + 1
+    z = own["z"].numpy() if own else gradient.clip(min=0) + problem.gap(here) / (len(x) * x)
+    solve = _factorize(problem.matrix, np.sqrt(problem.weights) / density, x / z)
+
+    dx = -solve(gradient)
+    dz = -z - z / x * dx
+    predicted = (x + _longest(x, dx, 1) * dx) @ (z + _longest(z, dz, 1) * dz)
+    mu = x @ z / len(x) * min(predicted / (x @ z), 1) ** 3
+    target = (mu - dx * dz) / x
+    dx = solve(target - gradient)
+    dz = target - z - z / x * dx
+
+    change = problem.matrix @ dx
+    x = x + min(_longest(x, dx, _TO_BOUNDARY), _longest(density, change, _DENSITY_DROP)) * dx
+    own["z"] = torch.from_numpy(z + _longest(z, dz, _TO_BOUNDARY) * dz)
+    return _evaluate(problem, x)
+
+
+def _evaluate(problem: DenseLikelihood, x: Array) -> Evaluation:
+    there = problem.evaluate([point_at(x / x.sum())]) if x.min() > 0 else None
     if there is None:
         raise StepError("The Newton step is not finite.")
     return there
@@ -80,11 +100,10 @@ def _identity_plus(gram: Array, scales: Array) -> Callable[[Array], Array]:
     gram *= scales
     gram *= scales[:, None]
     # A few ulps more on the diagonal outweigh the rounding of the rest.
-    np.fill_diagonal(gram, gram.diagonal() * (1 + 1e-14) + 1)
-    try:
-        factor = torch.from_numpy(np.linalg.cholesky(gram))
-    except np.linalg.LinAlgError as error:
-        raise StepError("The Newton system is too ill-conditioned.") from error
+    gram.flat[:: len(gram) + 1] = gram.diagonal() * (1 + 1e-14) + 1
+    if len(gram) <= _SMALL_SYSTEM:
+        return partial(np.linalg.solve, gram)
+    factor = torch.from_numpy(np.linalg.cholesky(gram))
 
     def solve(v: Array) -> Array:
         half = torch.linalg.solve_triangular(factor, torch.from_numpy(v[:, None]), upper=False)
