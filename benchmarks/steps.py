@@ -10,14 +10,15 @@ from benchmarks.report import header, row
 from benchmarks.timing import in_fresh_process, interleaved
 
 LR = 0.1
-CASES = {  # a name, the shapes of its tensors, and how many steps to time at once
-    "22": ([(22,)], 500),
-    "200 × (16,)": ([(16,)] * 200, 3),
-    "10⁴": ([(10**4,)], 50),
-    "10⁶": ([(10**6,)], 2),
-    "10⁷": ([(10**7,)], 1),
-    "(8192, 1024)": ([(8192, 1024)], 1),
-    "(10⁶, 8)": ([(10**6, 8)], 1),
+# The tensors' shapes, the rounds, and the steps in each. Many short rounds even out a busy machine.
+CASES = {
+    "22": ([(22,)], 201, 50),
+    "200 × (16,)": ([(16,)] * 200, 31, 1),
+    "10⁴": ([(10**4,)], 51, 10),
+    "10⁶": ([(10**6,)], 11, 2),
+    "10⁷": ([(10**7,)], 11, 1),
+    "(8192, 1024)": ([(8192, 1024)], 11, 1),
+    "(10⁶, 8)": ([(10**6, 8)], 21, 1),
 }
 MEMORY_CASE = "(8192, 1024)"
 
@@ -91,9 +92,9 @@ def peak_bytes(task, device):
     return peak
 
 
-def measure(case, names, device, rounds):
+def measure(case, names, device):
     """Each method's seconds per step and, in one case, its state and peak memory."""
-    shapes, calls = CASES[case]
+    shapes, rounds, calls = CASES[case]
     built = {name: build(METHODS[name], shapes, device) for name in names}
     times = interleaved({name: task for name, (task, _) in built.items()}, rounds, calls, device)
     memory = {}
@@ -103,9 +104,9 @@ def measure(case, names, device, rounds):
     return times, memory
 
 
-def compare(methods, device, rounds):
+def compare(methods, device):
     # A temporary is much cheaper if an earlier case has left the heap room for it.
-    found = {case: in_fresh_process(measure, case, methods, device, rounds) for case in CASES}
+    found = {case: in_fresh_process(measure, case, methods, device) for case in CASES}
     times, memory = {case: seconds for case, (seconds, _) in found.items()}, found[MEMORY_CASE][1]
     header("ms per step", list(CASES))
     for name in methods:
@@ -153,7 +154,7 @@ def main(device: str = "cpu", only: list[str] | None = None, rounds: int = 11) -
     print(
         f"\nFloat32 steps on {device}, torch {torch.__version__}, {torch.get_num_threads()} threads"
     )
-    compare(only or list(METHODS), device, rounds)
+    compare(only or list(METHODS), device)
     whole_model(device, rounds)
     if not only:
         underflow(device, rounds)
