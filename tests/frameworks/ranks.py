@@ -218,6 +218,9 @@ def scenarios(folder):
 def main(rank, folder):
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
+    if not hasattr(torch.cpu.Stream, "record_event"):  # without these, FSDP2 in 2.6 needs a GPU
+        torch.cpu.Stream.record_event = lambda _: None
+        torch.cpu.Stream.wait_event = lambda _, event: None
     patience = datetime.timedelta(seconds=30)
     dist.init_process_group("gloo", (folder / "store").as_uri(), patience, 2, rank)
     verdicts = {}

@@ -21,7 +21,7 @@ class Point(NamedTuple):
 
     def where(self, condition: Tensor, other: "Point") -> "Point":
         """This point where `condition` holds, and `other` elsewhere. They share their mask."""
-        x, dual = (torch.where(condition, *pair) for pair in zip(self[:2], other[:2], strict=True))
+        x, dual = self.x.where(condition, other.x), self.dual.where(condition, other.dual)
         return Point(x, dual, self.mask)
 
     def unmasked(self, values: Tensor, fill: float = 0.0) -> Tensor:
