@@ -52,7 +52,7 @@ class LocalModel:
                 self.gradient = smooth + space.lasso * self._signs
             held = at_wall & (trial == x)
             self._free = ~held if point.mask is None else ~(held | point.mask)
-            self._point = point._replace(mask=~self._free) if separable else point
+            self._point = point.with_mask(~self._free) if separable else point
             if isinstance(region, SimplexRegion) and region.at_most:
                 self._binding = region.is_full(x) & region.is_full(trial)
         if isinstance(space, SeparableSpace):

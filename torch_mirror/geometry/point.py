@@ -19,6 +19,17 @@ class Point(NamedTuple):
     dual: Tensor
     mask: Tensor | None = None
 
+    # Not `_replace`, which breaks the graph under torch.compile in torch 2.6.
+
+    def with_x(self, x: Tensor) -> "Point":
+        return Point(x, self.dual, self.mask)
+
+    def with_dual(self, dual: Tensor) -> "Point":
+        return Point(self.x, dual, self.mask)
+
+    def with_mask(self, mask: Tensor | None) -> "Point":
+        return Point(self.x, self.dual, mask)
+
     def where(self, condition: Tensor, other: "Point") -> "Point":
         """This point where `condition` holds, and `other` elsewhere. They share their mask."""
         x, dual = self.x.where(condition, other.x), self.dual.where(condition, other.dual)

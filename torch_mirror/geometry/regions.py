@@ -65,7 +65,7 @@ class Region:
 
     def _on_face(self, point: Point) -> Point:
         held = (point.x <= self.lower) | (point.x >= self.upper)
-        return point._replace(mask=held if point.mask is None else held | point.mask)
+        return point.with_mask(held if point.mask is None else held | point.mask)
 
 
 class SimplexRegion(Region):

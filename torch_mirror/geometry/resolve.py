@@ -188,7 +188,7 @@ def _attach_anchor(space: Space, anchor: Anchor, constraint: Constraint | None) 
     else:
         raise ValueError("Anchor needs to=: only a Simplex or a Spectraplex has a centre.")
     space.anchor = point = space.lift(to)
-    useless = space.outside(to, point._replace(mask=None))
+    useless = space.outside(to, point.with_mask(None))
     if point.mask is not None:
         useless = useless | (point.mask & (space.region.lower < space.region.upper))
     if has_values(to) and layout.any(useless):

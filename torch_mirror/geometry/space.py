@@ -90,7 +90,7 @@ class Space(ABC):
             keep = 1 / (1 + rate * self.tether)
             rate = rate * keep
             dual = keep * point.dual + rate * self.tether * self.anchor.dual
-            point, scale = point._replace(dual=dual), None if scale is None else scale / keep
+            point, scale = point.with_dual(dual), None if scale is None else scale / keep
         return self._argmin(point, a, rate, rate * self.ridge if self.ridge else None, scale)
 
     @abstractmethod
@@ -124,7 +124,7 @@ class Space(ABC):
         if region.plain:
             free = point.unmasked(zero + 1)
             return free * (region.total / region.slices.sum(free))
-        even = point._replace(dual=zero + region.total / region.slices.length)
+        even = point.with_dual(zero + region.total / region.slices.length)
         return self.euclidean._argmin(even, zero, 0.0, None).x
 
     # Measuring.
@@ -152,9 +152,9 @@ class Space(ABC):
     def minimizer(self, g: Tensor, point: Point) -> Tensor:
         """argmin over C of <g, s> + ψ(s); not finite where there is none."""
         if self.anchor is not None:
-            return self._argmin(point._replace(dual=self.anchor.dual), g, 1 / self.tether, None).x
+            return self._argmin(point.with_dual(self.anchor.dual), g, 1 / self.tether, None).x
         if self.ridge:
-            origin = point._replace(dual=torch.zeros_like(g))
+            origin = point.with_dual(torch.zeros_like(g))
             return self.euclidean._argmin(origin, g, 1 / self.ridge, None).x
         return self.region.vertex(g, point, self.lasso)
 
@@ -175,9 +175,9 @@ class Space(ABC):
         if self.anchor is not None:
             # ½|s - x|² is now the ridge, and the anchor's divergence plays the kernel's part.
             rate = 1 / self.tether
-            moved = self._argmin(point._replace(dual=self.anchor.dual), g - x, rate, rate)
+            moved = self._argmin(point.with_dual(self.anchor.dual), g - x, rate, rate)
         else:
-            moved = self.euclidean.prox(point._replace(dual=x), g, 1.0)
+            moved = self.euclidean.prox(point.with_dual(x), g, 1.0)
         # A gradient that is merely lost in the rounding of a large x is no sign of a solution.
         inside = (self.region.lower < x) & (x < self.region.upper)
         unseen = inside * g.abs().minimum(torch.finfo(x.dtype).eps * x.abs())

@@ -81,9 +81,7 @@ class AcceleratedBPG(BregmanOptimizer):
         for move in moves:
             space, state, y = move.space, move.state, move.point
             theta = gamma / (state["k"] + gamma)
-            z = space.prox(
-                y._replace(dual=state["z_dual"]), move.grad, move.lr * theta ** (1 - gamma)
-            )
+            z = space.prox(y.with_dual(state["z_dual"]), move.grad, move.lr * theta ** (1 - gamma))
             x = space.blend(state["x"], z.x, theta)
             steps.append((x, z))
 
@@ -136,7 +134,7 @@ def _should_restart(moves: list[Move], new_xs: list[Tensor]) -> Tensor:
 
 def _point_at(space: Space, x: Tensor, z: Point) -> Point:
     """The point at x, which keeps z's memory of an underflow wherever the two agree."""
-    return space.recall(x, z.dual, differs(x, z.x, x.dtype))._replace(mask=z.mask)
+    return space.recall(x, z.dual, differs(x, z.x, x.dtype)).with_mask(z.mask)
 
 
 def accelerated_start(points: list[Point]) -> Memory:
@@ -158,7 +156,7 @@ def accelerated_iteration(
         _restart(x, memory)  # the closure has changed, and the momentum was for the old one
     k, total = path["steps"], path["step_sum"]
     z = [
-        p._replace(x=own["z"], dual=own["z_dual"])
+        Point(own["z"], own["z_dual"], p.mask)
         for p, own in zip(x.points, memory.tensors, strict=True)
     ]
     if k == 0 and restart:
@@ -166,7 +164,7 @@ def accelerated_iteration(
 
     def toward(ends: list[Point], theta: float) -> list[Point]:
         parts = zip(objective.spaces, x.points, ends, strict=True)
-        return [s.lift(s.blend(p.x, end.x, theta))._replace(mask=p.mask) for s, p, end in parts]
+        return [s.lift(s.blend(p.x, end.x, theta)).with_mask(p.mask) for s, p, end in parts]
 
     def attempt(size: float) -> tuple[Evaluation, Evaluation, list[Point], float] | None:
         # The size is γ, or t·θ, which unlike t stays level from step to step.

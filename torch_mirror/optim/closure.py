@@ -72,7 +72,7 @@ class ClosureObjective(Objective):
             x = slot.space.show(point).to(point.x.dtype)
             decay = group.get("weight_decay", 0)
             grad = call.entries[slot] if slot in call.entries else torch.zeros_like(x)
-            grads.append(slot.descent_gradient(grad, group, point._replace(x=x), decay))
+            grads.append(slot.descent_gradient(grad, group, point.with_x(x), decay))
             shown.append(x)
             if decay:
                 value += decay / 2 * slot.layout.total(x * x).item()

@@ -96,7 +96,9 @@ class FixedStep:
         else:
             path, moments = (f(group, slot.space, point) for f in (method._path, method._moments))
         memory = slot.blank(zero) if path or not slot.shows_everything else {}
-        return {**moments, **path, **memory, "masked": False}
+        # As an unchecked step will leave it: torch 2.6 compiles again if it changes.
+        masked = not (group["validate"] or method._searches())
+        return {**moments, **path, **memory, "masked": masked}
 
     def _plan(self, doubted: list[Slot] | None) -> list[Plan]:
         """Work out the step. With `doubted=None` no slot is trusted and no tensor is read."""

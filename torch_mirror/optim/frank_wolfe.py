@@ -128,7 +128,7 @@ def frank_wolfe_iteration(
 
     def attempt(t: float) -> Evaluation | None:
         steps = zip(segments, unit_steps, x.points, strict=True)
-        points = [segment.at(t * unit)._replace(mask=p.mask) for segment, unit, p in steps]
+        points = [segment.at(t * unit).with_mask(p.mask) for segment, unit, p in steps]
         new = objective.evaluate(points)
         if new is None:
             return None

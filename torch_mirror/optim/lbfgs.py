@@ -127,7 +127,7 @@ def _quasi_newton_step(objective: Objective, here: Evaluation, memory: Memory) -
 
     def attempt(length: float) -> Evaluation | None:
         moves = zip(models, directions, objective.ratios, here.points, strict=True)
-        points = [m.move(d, length, scale * r)._replace(mask=p.mask) for m, d, r, p in moves]
+        points = [m.move(d, length, scale * r).with_mask(p.mask) for m, d, r, p in moves]
         change = differences([point.x for point in points], [point.x for point in here.points])
         predicted = objective.dot([model.gradient for model in models], change)
         new = objective.evaluate(points) if predicted < 0 else None

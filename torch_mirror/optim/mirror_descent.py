@@ -90,7 +90,7 @@ class MirrorDescent(BregmanOptimizer):
             state["grad_count"] = count = saturate(state["grad_count"] + weight)
             k = space.region.slices.max(count) if count.ndim else count
             mean = (state["grad_sum"] / k).nan_to_num(0)
-            x = space.prox(x._replace(dual=state["origin"]), mean, k * move.lr)
+            x = space.prox(x.with_dual(state["origin"]), mean, k * move.lr)
         else:
             x = space.prox(x, g, t)
 

@@ -123,8 +123,8 @@ def _starting_point(slot: Slot, state: State) -> Point:
             raise slot.bad_start()
         point = slot.space.settle(point)
     if point.mask is not None and not slot.layout.any(point.mask):
-        point = point._replace(mask=None)
-    return point._replace(dual=point.dual.clone())
+        point = point.with_mask(None)
+    return point.with_dual(point.dual.clone())
 
 
 def _memory(memory: Memory, states: list[State], moved: bool) -> Memory:

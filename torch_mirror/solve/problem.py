@@ -45,7 +45,7 @@ class Problem(Objective):
         return at.value + self.penalty(at)
 
     def residual(self, at: Evaluation) -> float:
-        return self.space.residual(at.grads[0], at.points[0]._replace(x=at.x[0])).item()
+        return self.space.residual(at.grads[0], at.points[0].with_x(at.x[0])).item()
 
     def error(self, at: Evaluation) -> float:
         """What the tolerance applies to: the gap or, where that is infinite, the residual."""

@@ -35,7 +35,7 @@ def _first_point(space: Space, x: Tensor) -> Point:
         if x.min().item() > 0 and weights.min().item() > weight_floor(x.dtype):
             return Point(weights, weights.log())
     x = _off_the_boundary(space, x)
-    point = space.lift(x)._replace(mask=None)
+    point = space.lift(x).with_mask(None)
     if space.outside(x, point).any():
         raise ValueError(
             f"The entries of x0 must be {space.requirement}. On a simplex, try uniform weights."

@@ -17,7 +17,7 @@ def solve_nonsmooth(driver: Driver, start: Evaluation) -> Result:
     """
     problem, space, here = driver.problem, driver.problem.space, start
     first = start.points[0]
-    corner = space.lift(space.minimizer(start.grads[0], first))._replace(mask=None)
+    corner = space.lift(space.minimizer(start.grads[0], first)).with_mask(None)
     radius = math.sqrt(space.divergence(corner, first).nan_to_num(0, 0, 0)) or 1.0
     best_value, gap = problem.total(start), problem.gap(start)
     lower_bound = best_value - gap
