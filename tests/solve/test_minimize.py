@@ -149,6 +149,7 @@ def test_the_budget_is_strict(method, budget):
     )
     assert len(calls) == result.evaluations == budget
     assert result.status == "max_evals" and "larger max_evals" in repr(result)
+    assert "mirror_descent" in repr(result)  # kinks use up a smooth method's budget
     assert result.value == loss(result.x) <= result.gap
 
 

@@ -167,7 +167,7 @@ def test_a_result_can_be_kept():
         ("row 1, column 0 is NaN", [[1, 1], [math.nan, 1]], {}),
         ("row 0, column 1 is infinite", [[1, math.inf], [1, 1]], {}),
         ("row 1, column 1 is negative.*log=True", [[1, 1], [1, -0.5]], {}),
-        ("row 1 is zero", [[1, 1], [0, 0]], {}),
+        ("row 1 is zero.*log=True", [[1, 1], [0, 0]], {}),
         ("is empty", np.ones((0, 3)), {}),
         ("two-dimensional", [1, 2], {}),
         ("real numbers", [[1j, 1]], {}),
@@ -176,7 +176,7 @@ def test_a_result_can_be_kept():
         ("zero in every row", COUNTS, {"sample_weight": [0] * 5}),
         ("has 4 columns", COUNTS, {"x0": [1, 1]}),
         ("must be a tm.Simplex", COUNTS, {"constraint": "nonnegative"}),
-        ("row 0 is zero|cannot hold logarithms", [[-math.inf] * 2], {"log": True}),
+        ("row 0 is zero.*directly|cannot hold logarithms", [[-math.inf] * 2], {"log": True}),
     ],
 )
 def test_bad_input(convert, message, table, options):

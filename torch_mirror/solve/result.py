@@ -53,12 +53,12 @@ class Result:
         return figures if self.converged else f"{figures}\nNot converged. {self._advice()}"
 
     def _advice(self) -> str:
+        kinks = "If the loss has kinks, use method='mirror_descent'."
         if self.status == "max_evals":
-            return "Try a larger max_evals or tol, or go on from x0=result.x."
+            return f"Try a larger max_evals or tol, or go on from x0=result.x. {kinks}"
         reached = self.gap if math.isfinite(self.gap) else self.residual
         precision = "scale the loss down" if self.x.element_size() == 8 else "use float64"
         return (
             f"No step improves on this. If rounding is the limit, try tol={2 * reached:.1g} or "
-            f"{precision}. If the loss has kinks, try method='mirror_descent'. It must also be "
-            "deterministic, with a correct gradient."
+            f"{precision}. {kinks} It must also be deterministic, with a correct gradient."
         )

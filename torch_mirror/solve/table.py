@@ -79,7 +79,7 @@ def _read_dense(likelihood: Any, log: bool, sample_weight: Any) -> Table:
         column = int(_invalid(matrix[row], log).nonzero()[0])
         raise _bad_entry(row, column, matrix[row, column].item())
     empty = largest == (-math.inf if log else 0)
-    _require_support(empty, weights)
+    _require_support(empty, weights, log)
     log_scale = torch.zeros_like(largest)
     if log:
         log_scale = largest.masked_fill(empty, 0)
@@ -117,7 +117,7 @@ def _read_sparse(likelihood: Any, sample_weight: Any) -> Table:
         first = int(invalid.nonzero()[0])
         raise _bad_entry(int(rows[first]), int(columns[first]), values[first].item())
     largest = values.new_zeros(height).scatter_reduce_(0, rows.long(), values, "amax")
-    _require_support(largest == 0, weights)
+    _require_support(largest == 0, weights, log=False)
     log_scale = torch.zeros_like(largest)
     if _needs_rescaling(largest := largest.masked_fill(largest == 0, 1)):
         values, log_scale = values / largest[rows], largest.log()
@@ -156,12 +156,12 @@ def _require_shape(shape: Any) -> None:
         )
 
 
-def _require_support(empty: Tensor, weights: Tensor) -> None:
+def _require_support(empty: Tensor, weights: Tensor, log: bool) -> None:
     if (impossible := empty & (weights > 0)).any():
+        remedy = "compute its logarithms directly" if log else "pass log-likelihoods with log=True"
         raise ValueError(
             f"The likelihood in row {int(impossible.nonzero()[0])} is zero under every component, "
-            "so no mixture can explain it. Drop the row or, if it underflowed, pass "
-            "log-likelihoods with log=True."
+            f"so no mixture can explain it. Drop the row or, if it underflowed, {remedy}."
         )
 
 
