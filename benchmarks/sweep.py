@@ -116,7 +116,7 @@ def faults(planted: Planted, result: tm.Result) -> list[str]:
     return [name for name, happened in found.items() if happened]
 
 
-def main(count: int = 300) -> None:
+def main(count: int = 900) -> None:
     print(f"\nSweep of {count} planted problems, default settings")
     statuses, wrong, evaluations = Counter(), 0, []
     for seed in range(count):
