@@ -32,4 +32,6 @@ plugins:
             heading_level: 3
             merge_init_into_class: true
             docstring_options:
+              # The base class documents keywords that only its subclasses declare and annotate.
               warn_unknown_params: false
+              warn_missing_types: false

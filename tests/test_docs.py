@@ -72,10 +72,7 @@ def test_the_reference_lists_every_public_name():
 
 
 def test_the_manual_builds(tmp_path):
-    pytest.importorskip("mkdocs")
-    subprocess.run(
-        [sys.executable, "-m", "mkdocs", "build", "--strict", "-q", "-d", tmp_path],
-        cwd=ROOT,
-        check=True,
-    )
+    # No --quiet: it drops the warnings before strict mode can count them.
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "-d", tmp_path]
+    subprocess.run(command, cwd=ROOT, check=True)
     assert "exponentiated gradient" in (tmp_path / "api/index.html").read_text("utf-8")
