@@ -1,5 +1,6 @@
 site_name: torch_mirror
 theme: readthedocs
+extra_css: [tables.css]
 validation:
   omitted_files: warn
   anchors: warn
@@ -30,6 +31,7 @@ plugins:
             show_source: false
             show_bases: false
             heading_level: 3
+            separate_signature: true
             merge_init_into_class: true
             docstring_options:
               # The base class documents keywords that only its subclasses declare and annotate.

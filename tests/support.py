@@ -72,7 +72,7 @@ def double(*values):
 
 
 def linear(*pairs):
-    """The closure of Σ <g, x> over (x, g) pairs, which sets each gradient by hand."""
+    """The closure of Σ ⟨g, x⟩ over (x, g) pairs, which sets each gradient by hand."""
 
     def closure():
         loss = 0.0

@@ -68,11 +68,15 @@ def test_the_reference_lists_every_public_name():
         *(f"kernels.{name}" for name in tm.kernels.__all__),
         *(f"plot.{name}" for name in plot.__all__),
     }
-    assert listed - {"optim.base.BregmanOptimizer"} == public - {"kernels"}
+    assert listed - {"optim.base.BregmanOptimizer", "kernels.base.Kernel"} == public - {"kernels"}
 
 
 def test_the_manual_builds(tmp_path):
     # No --quiet: it drops the warnings before strict mode can count them.
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "-d", tmp_path]
     subprocess.run(command, cwd=ROOT, check=True)
-    assert "exponentiated gradient" in (tmp_path / "api/index.html").read_text("utf-8")
+    reference = (tmp_path / "api/index.html").read_text("utf-8")
+    assert "exponentiated gradient" in reference
+    for page in tmp_path.glob("*/index.html"):
+        # What Markdown makes of >>> outside "Examples:", of two x*, and of <a, x>.
+        assert re.findall(r"<blockquote|<em>\W|<\w+, ", page.read_text("utf-8")) == [], page

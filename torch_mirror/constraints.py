@@ -21,7 +21,7 @@ class Simplex(Value):
         upper: The same, or None for no cap.
         at_most: Whether a slice may sum to less than `total`.
 
-    Example:
+    Examples:
         >>> tm.project(torch.tensor([0.7, 0.2, 0.1]), tm.Simplex(upper=0.5))
         tensor([0.5000, 0.3000, 0.2000])
     """
@@ -56,7 +56,7 @@ class Box(Value):
         lower: A number, a tensor that broadcasts, or None for no bound.
         upper: The same. `lower == upper` pins an entry.
 
-    Example:
+    Examples:
         >>> tm.project(torch.tensor([-1.0, 0.5, 2.0]), tm.Box(0, 1))
         tensor([0.0000, 0.5000, 1.0000])
     """
@@ -82,7 +82,7 @@ class Spectraplex(Value):
     Args:
         total: The trace.
 
-    Example:
+    Examples:
         >>> tm.project(torch.eye(2), tm.Spectraplex()).diagonal()
         tensor([0.5000, 0.5000])
     """

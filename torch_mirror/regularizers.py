@@ -26,7 +26,7 @@ class L1(Regularizer):
 
         ψ(x) = strength · Σ |x|
 
-    Example:
+    Examples:
         >>> tm.prox(torch.tensor([1.0, 0.3]), torch.zeros(2), regularizer=tm.L1(0.5))
         tensor([0.5000, 0.0000])
     """
@@ -38,7 +38,7 @@ class SquaredL2(Regularizer):
 
         ψ(x) = strength/2 · Σ x²
 
-    Example:
+    Examples:
         >>> tm.prox(torch.tensor([3.0]), torch.zeros(1), regularizer=tm.SquaredL2(2))
         tensor([1.])
     """
@@ -55,7 +55,7 @@ class Anchor(Regularizer):
         to: A number or a tensor that broadcasts, inside the kernel's domain. None is the centre
             of the simplex or spectraplex.
 
-    Example:
+    Examples:
         >>> w = torch.tensor([0.9, 0.1])
         >>> tm.prox(w, torch.zeros(2), constraint="simplex", regularizer=tm.Anchor(1))
         tensor([0.7500, 0.2500])

@@ -18,7 +18,7 @@ class Geometry(ABC):
 
     The methods get whole tensors in float32 or float64, and must not change them.
 
-    Example:
+    Examples:
         >>> class UnitBall(tm.Geometry):
         ...     def prox(self, y, a, step):
         ...         x = y - step * a
@@ -34,7 +34,7 @@ class Geometry(ABC):
 
     @abstractmethod
     def prox(self, y: Tensor, a: Tensor, step: float | Tensor) -> Tensor:
-        """argmin over the set of step·(<a, x> + ψ(x)) + D(x, y). A step of 0 is a projection."""
+        """argmin over the set of step·(⟨a, x⟩ + ψ(x)) + D(x, y). A step of 0 is a projection."""
 
     @abstractmethod
     def divergence(self, x: Tensor, y: Tensor) -> Tensor:
@@ -45,7 +45,7 @@ class Geometry(ABC):
         return x.new_zeros(())
 
     def linear_minimizer(self, a: Tensor) -> Tensor | None:
-        """argmin over the set of <a, x> + ψ(x). FrankWolfe and a finite gap need it."""
+        """argmin over the set of ⟨a, x⟩ + ψ(x). FrankWolfe and a finite gap need it."""
         return None
 
 

@@ -25,7 +25,7 @@ def prox(
 ) -> Tensor:
     """One Bregman proximal step. Autograd follows it in `y`, `a` and `step`.
 
-        argmin over x in C of  <a, x> + ψ(x) + D(x, y)/step
+        argmin over x in C of  ⟨a, x⟩ + ψ(x) + D(x, y)/step
 
     Args:
         y: The starting point, in the kernel's domain. Leading dims are a batch.
@@ -38,7 +38,7 @@ def prox(
     Raises:
         StepError: If `a` is not finite, or the step is too long to have a solution.
 
-    Example:
+    Examples:
         >>> a = torch.tensor([3.0, 1.0]).log()
         >>> tm.prox(torch.tensor([0.5, 0.5]), a, constraint="simplex")
         tensor([0.2500, 0.7500])
@@ -79,7 +79,7 @@ def project(y: Tensor, constraint: Constraint | str, kernel: Kernel | str = "euc
         constraint: C.
         kernel: h. On a simplex, "euclidean" gives sparsemax and "entropy" divides by the sum.
 
-    Example:
+    Examples:
         >>> tm.project(torch.tensor([0.5, 0.4, -0.3]), "simplex")
         tensor([0.5500, 0.4500, 0.0000])
     """

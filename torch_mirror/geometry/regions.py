@@ -44,13 +44,13 @@ class Region:
         return g
 
     def vertex(self, g: Tensor, point: Point, lasso: float = 0.0) -> Tensor:
-        """A minimiser of <g, s> + lasso·‖s‖₁; infinite where there is none."""
+        """A minimiser of ⟨g, s⟩ + lasso·‖s‖₁; infinite where there is none."""
         lower, upper = self.limits(point)
         level = torch.zeros_like(g) if lasso else point.x
         return lower.where(g > lasso, upper.where(g < -lasso, level.clamp(lower, upper)))
 
     def away_vertex(self, g: Tensor, point: Point) -> Tensor:
-        """A maximiser of <g, s> over the smallest face that holds the point."""
+        """A maximiser of ⟨g, s⟩ over the smallest face that holds the point."""
         return self.vertex(-g, self._on_face(point))
 
     def advance(self, x: Tensor, direction: Tensor, step: Tensor) -> Tensor:

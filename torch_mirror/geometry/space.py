@@ -77,7 +77,7 @@ class Space(ABC):
     # Moving.
 
     def prox(self, point: Point, a: Tensor, step: Step, scale: Tensor | None = None) -> Point:
-        """argmin over C of <a, x> + ψ(x) + Σ scale·D(x, point)/step.
+        """argmin over C of ⟨a, x⟩ + ψ(x) + Σ scale·D(x, point)/step.
 
         A tensor `step` is constant on each slice; `scale` is what `pool` makes of any tensor.
         """
@@ -150,7 +150,7 @@ class Space(ABC):
         return self.region.slices.mean(values)
 
     def minimizer(self, g: Tensor, point: Point) -> Tensor:
-        """argmin over C of <g, s> + ψ(s); not finite where there is none."""
+        """argmin over C of ⟨g, s⟩ + ψ(s); not finite where there is none."""
         if self.anchor is not None:
             return self._argmin(point.with_dual(self.anchor.dual), g, 1 / self.tether, None).x
         if self.ridge:
@@ -159,7 +159,7 @@ class Space(ABC):
         return self.region.vertex(g, point, self.lasso)
 
     def gap(self, g: Tensor, point: Point) -> Tensor:
-        """The Frank-Wolfe gap, max over C of <g, x - s> + ψ(x) - ψ(s), and its rounding error."""
+        """The Frank-Wolfe gap, max over C of ⟨g, x - s⟩ + ψ(x) - ψ(s), and its rounding error."""
         x, s = point.x, self.minimizer(g, point)
         terms = g * (x - s)
         gap, size = self.layout.total(terms), self.layout.total(self._gap_sizes(terms, g, x, s))

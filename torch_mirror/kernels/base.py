@@ -19,7 +19,7 @@ _QUADRATURE = [
 class Kernel(Value, ABC):
     """A strictly convex function h, which measures distance by its Bregman divergence.
 
-    D(x, y) = h(x) - h(y) - <∇h(y), x - y>
+    D(x, y) = h(x) - h(y) - ⟨∇h(y), x - y⟩
     """
 
     @abstractmethod
@@ -50,7 +50,7 @@ class SeparableKernel(Kernel):
             belongs to the domain.
         dual_domain: The limits of `mirror` at those ends.
 
-    Example:
+    Examples:
         >>> class Cosh(tm.kernels.SeparableKernel):
         ...     def h(self, x): return x.cosh()
         ...     def mirror(self, x): return x.sinh()

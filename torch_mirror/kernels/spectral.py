@@ -64,7 +64,7 @@ class MatrixEntropy(SpectralKernel):
 def spectral_divergence(
     scalar: SeparableKernel, x: Tensor, x_vectors: Tensor, y: Tensor, y_vectors: Tensor
 ) -> Tensor:
-    """Σᵢⱼ <uᵢ, vⱼ>² d(xᵢ, yⱼ) over both spectra: no term is negative, so nothing cancels."""
+    """Σᵢⱼ ⟨uᵢ, vⱼ⟩² d(xᵢ, yⱼ) over both spectra: no term is negative, so nothing cancels."""
     overlap = matmul(x_vectors.mT, y_vectors) ** 2
     pairs = scalar._divergences(*torch.broadcast_tensors(x.unsqueeze(-1), y.unsqueeze(-2)))
     orthogonal = pairs.isinf() & (overlap <= torch.finfo(overlap.dtype).eps)

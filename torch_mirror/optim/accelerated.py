@@ -41,7 +41,7 @@ class AcceleratedBPG(BregmanOptimizer):
 
     The other arguments are those of every optimizer.
 
-    Example:
+    Examples:
         >>> x = torch.nn.Parameter(torch.zeros(2))
         >>> optimizer = tm.AcceleratedBPG([x], lr=0.01, constraint=tm.Box(0, 1))
         >>> for _ in range(200):

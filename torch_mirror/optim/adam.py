@@ -24,7 +24,7 @@ from .slot import Slot, State
 class MirrorAdam(BregmanOptimizer):
     """Adam for a whole model, some of whose parameters are constrained.
 
-        x⁺ = argmin over C of  <m̂, x> + ψ(x) + Σ dᵢ·D(xᵢ, yᵢ)/lr,   d = √v̂ + eps
+        x⁺ = argmin over C of  ⟨m̂, x⟩ + ψ(x) + Σ dᵢ·D(xᵢ, yᵢ)/lr,   d = √v̂ + eps
 
     Because d weights the divergence, and not the gradient, the fixed points are the constrained
     optima. On a simplex both moments are taken of the gradient minus its x-weighted mean. A group
@@ -37,7 +37,7 @@ class MirrorAdam(BregmanOptimizer):
 
     The other arguments are those of every optimizer.
 
-    Example:
+    Examples:
         >>> net, w = torch.nn.Linear(4, 3), torch.nn.Parameter(torch.ones(3) / 3)
         >>> groups = [{"params": net.parameters()}, {"params": [w], "constraint": "simplex"}]
         >>> optimizer = tm.MirrorAdam(groups, lr=0.1)

@@ -32,7 +32,7 @@ class _Scratch:
 
 
 class BregmanOptimizer(Method, torch.optim.Optimizer):
-    """What all the optimizers share.
+    """A `torch.optim.Optimizer` with a geometry for each parameter group.
 
     Args:
         params: Tensors, named tensors or groups. A group may set its own geometry and options.

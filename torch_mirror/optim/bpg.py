@@ -20,7 +20,7 @@ class BregmanPG(BregmanOptimizer):
 
         x ← prox(x, ∇f(x), t),   where t is acceptable if D_f(x⁺, x) ≤ D(x⁺, x)/t
 
-    With acceptable steps the objective never rises, and F(xₖ) - F* ≤ D(x*, x₀)/Σt.
+    With acceptable steps the objective never rises, and F(xₖ) - F⋆ ≤ D(x⋆, x₀)/Σt.
 
     Args:
         line_search: Finds t at each step, starting from lr; this needs `step(closure)`.
@@ -30,7 +30,7 @@ class BregmanPG(BregmanOptimizer):
 
     The other arguments are those of every optimizer.
 
-    Example:
+    Examples:
         >>> w = torch.nn.Parameter(torch.tensor([0.5, 0.5]))
         >>> optimizer = tm.BregmanPG([w], constraint="simplex", line_search=True)
         >>> def closure():

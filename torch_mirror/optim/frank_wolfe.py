@@ -20,7 +20,7 @@ from .slot import State
 class FrankWolfe(BregmanOptimizer):
     """Frank-Wolfe, for bounded sets. It needs a linear minimiser and no projection.
 
-        s = argmin over C of <g, s>,   x ← x + γ·(s - x),   γ = lr·2/(k + 2) from k = 1
+        s = argmin over C of ⟨g, s⟩,   x ← x + γ·(s - x),   γ = lr·2/(k + 2) from k = 1
 
     Args:
         line_search: Finds γ at each step; this needs `step(closure)`.
@@ -31,7 +31,7 @@ class FrankWolfe(BregmanOptimizer):
 
     The other arguments are those of every optimizer.
 
-    Example:
+    Examples:
         >>> w = torch.tensor([0.25, 0.25, 0.5])
         >>> w.grad = torch.tensor([0.0, 1.0, 2.0])
         >>> tm.FrankWolfe([w], constraint="simplex").step()

@@ -44,7 +44,7 @@ class MirrorLBFGS(BregmanOptimizer):
 
     The other arguments are those of every optimizer.
 
-    Example:
+    Examples:
         >>> w = torch.nn.Parameter(torch.full((3,), 1 / 3, dtype=torch.float64))
         >>> optimizer = tm.MirrorLBFGS([w], constraint="simplex", same_objective=True)
         >>> def closure():

@@ -39,7 +39,7 @@ class MirrorDescent(BregmanOptimizer):
 
     The other arguments are those of every optimizer.
 
-    Example:
+    Examples:
         >>> x = torch.tensor([0.5, 0.5])
         >>> x.grad = torch.tensor([1.0, -1.0])
         >>> tm.MirrorDescent([x], lr=1, constraint=tm.Box(0, 1), kernel="bit_entropy").step()
@@ -159,7 +159,7 @@ class EntropicMD(MirrorDescent):
 
     It takes the arguments of `MirrorDescent`.
 
-    Example:
+    Examples:
         >>> w = torch.nn.Parameter(torch.tensor([0.1, 0.3, 0.6]))
         >>> optimizer = tm.EntropicMD([w], lr=1)
         >>> (w @ torch.tensor([-0.540, 0.585, -0.045])).backward()

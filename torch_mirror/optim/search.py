@@ -124,7 +124,7 @@ class Objective(ABC):
         return sum(space.layout.total(a * b).item() for space, a, b in pairs)
 
     def slope(self, at: Evaluation, change: list[Tensor]) -> float:
-        """<∇f, change> for a change between feasible points, free of any constant in ∇f."""
+        """⟨∇f, change⟩ for a change between feasible points, free of any constant in ∇f."""
         parts = zip(self.spaces, at.grads, at.points, strict=True)
         return self.dot([space.region.leveled(g, point) for space, g, point in parts], change)
 
@@ -148,10 +148,10 @@ class Objective(ABC):
         return total
 
     def loss_divergence(self, new: Evaluation, old: Evaluation) -> float:
-        """D_f(new, old) = f(new) - f(old) - <∇f(old), new - old>.
+        """D_f(new, old) = f(new) - f(old) - ⟨∇f(old), new - old⟩.
 
         Near the optimum that difference is lost in the rounding of f. Half of
-        <∇f(new) - ∇f(old), new - old> is then the better estimate, and is exact for a quadratic.
+        ⟨∇f(new) - ∇f(old), new - old⟩ is then the better estimate, and is exact for a quadratic.
         """
         change = differences(new.x, old.x)
         by_values = new.value - old.value - self.dot(old.grads, change)

@@ -24,7 +24,7 @@ def weights(path: Any, labels: Sequence[str] | None = None, *, ax: Axes | None =
         path: The weights at each step, (steps, n).
         labels: A name for each weight.
 
-    Example:
+    Examples:
         >>> from torch_mirror import plot
         >>> len(plot.weights([[0.5, 0.5], [0.8, 0.2]], ["cats", "dogs"]).lines)
         2
@@ -48,7 +48,7 @@ def convergence(results: Any, *, ax: Axes | None = None) -> Axes:
     Args:
         results: A dict by name of `Result`s, or of sequences with one gap for each evaluation.
 
-    Example:
+    Examples:
         >>> from torch_mirror import plot
         >>> plot.convergence({"halving": [1, 0.5, 0.25]}).get_yscale()
         'log'

@@ -39,7 +39,7 @@ def simplex(
         loss: A function of one point. Darker is higher.
         labels: The names of the three corners.
 
-    Example:
+    Examples:
         >>> from torch_mirror import plot
         >>> path = torch.tensor([[0.1, 0.3, 0.6], [0.3, 0.3, 0.4]])
         >>> ax = plot.simplex({"one step": path}, loss=lambda w: -w.log().sum())
@@ -88,7 +88,7 @@ def plane(
         loss: A function of one point. Darker is higher.
         constraint: A Box or Simplex, whose outline is drawn.
 
-    Example:
+    Examples:
         >>> from torch_mirror import plot
         >>> ax = plot.plane([[1, 1], [0.5, 0]], lambda x: (x * x).sum(), tm.Box(0, 1))
     """
@@ -114,7 +114,7 @@ def divergence(kernel: Kernel | str, center: Any, *, ax: Axes | None = None) -> 
         kernel: An instance from `tm.kernels`, or its name.
         center: The point from which the divergence is measured.
 
-    Example:
+    Examples:
         >>> from torch_mirror import plot
         >>> plot.divergence("entropy", [0.1, 0.3, 0.6]).get_title()
         'Entropy'

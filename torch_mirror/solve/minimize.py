@@ -67,7 +67,7 @@ def minimize(
         progress: Shows a progress bar; this needs the extra `progress`.
         callback: Called with a copy of each iterate.
 
-    Example:
+    Examples:
         >>> target = torch.tensor([0.9, 0.3, -0.5])
         >>> def loss(w): return (w - target).square().sum()
         >>> result = tm.minimize(loss, [1, 1, 1], constraint="simplex")

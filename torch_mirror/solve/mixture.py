@@ -55,7 +55,7 @@ def fit_mixture_weights(
 
     The other arguments are those of `minimize`.
 
-    Example:
+    Examples:
         >>> scores = [[-1000, -1001], [-1000, -1001], [-1001, -1000]]
         >>> tm.fit_mixture_weights(scores, log=True).x
         tensor([0.8607, 0.1393], dtype=torch.float64)

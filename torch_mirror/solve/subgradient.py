@@ -12,7 +12,7 @@ from .result import Result
 def solve_nonsmooth(driver: Driver, start: Evaluation) -> Result:
     """Take normalized 1/√k steps, and return the best iterate.
 
-    Each f(xᵢ) + <gᵢ, x - xᵢ> lies below f, and so does any average of them. The minimum of that
+    Each f(xᵢ) + ⟨gᵢ, x - xᵢ⟩ lies below f, and so does any average of them. The minimum of that
     average is a lower bound on the optimum, even though the gap at a kink never shrinks.
     """
     problem, space, here = driver.problem, driver.problem.space, start
