@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch._subclasses import FakeTensor
 
+#: A longer running sum in float32 loses digits if its terms are equal or tiny: all round one way.
+SHORT_SUM = 256
 _FLOORS = {torch.float16: 2.0**-24, torch.float64: 2.0**-960}
 
 

@@ -18,7 +18,8 @@ PATHS = {
     "fused-unchecked": {"fused": True, "validate": False},
 }
 paths = pytest.mark.parametrize("options", PATHS.values(), ids=PATHS)
-SHAPES = [(5,), (700, 3), (131, 16), (40, 17), (9, 200), (2, 3000), (2, 17_001)]
+# Each kind of row, with enough of them to fill more than one of the fused kernel's blocks.
+SHAPES = [(5,), (2800, 3), (521, 16), (490, 17), (43, 200), (2, 9000), (2, 17_001)]
 
 
 @pytest.fixture(autouse=True)
@@ -66,6 +67,18 @@ def test_one_step_is_accurate(options, shape):
     optimizer.step(linear((w, 0 * w)))
     optimizer.step(linear((w, g := 7 * torch.rand(shape))))
     torch.testing.assert_close(w.double(), 3 * g.double().softmax(-1), rtol=3e-6, atol=0)
+
+
+@paths
+@pytest.mark.parametrize("shape", [(1021,), (2, 1021), (3001,), (16_001,), (50_000,)], ids=str)
+@pytest.mark.parametrize("first", [1, 2e7], ids=["equal", "one dominant"])
+def test_rounding_does_not_add_up_along_a_row(options, shape, first):
+    w = torch.ones(shape)
+    w[..., 0] = first
+    optimizer = tm.EntropicMD([w], 1, **options)
+    for size in (0, 0, 1e-6, 1e-3, 0.1):
+        optimizer.step(linear((w, size * torch.randn(shape))))
+        assert_near(w.double().sum(-1), torch.ones(shape[:-1]), 2e-6)
 
 
 @paths

@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..numerics import weight_floor
+from ..numerics import SHORT_SUM, weight_floor
 from .regions import SimplexRegion
 
 #: Up to this size of rate·g nothing overflows and no digits cancel, so no shift is needed.
@@ -69,10 +69,10 @@ def step(
 
     is_softmax = total == 1 and dims == (w.ndim - 1,) and w.is_contiguous()
     if is_softmax and w.numel() <= FEW:
-        torch.softmax(dual, -1, out=w)
+        _softmax(dual, w)
         torch.log_softmax(written.copy_(dual), -1, out=dual)
     elif is_softmax and 64 <= w.shape[-1] <= FEW:  # the rows on which torch's softmax is fast
-        torch.softmax(dual, -1, out=w)
+        _softmax(dual, w)
         if not short:
             dual.sub_(dual.amax(-1, keepdim=True))
         dual.sub_(dual.amax(-1, keepdim=True) - w.amax(-1, keepdim=True).log_())
@@ -91,3 +91,9 @@ def step(
     if mask is not None or not short:
         dual.clamp_(min=-torch.finfo(w.dtype).max)
     written.copy_(w)
+
+
+def _softmax(dual: Tensor, w: Tensor) -> None:
+    torch.softmax(dual, -1, out=w)
+    if w.shape[-1] > SHORT_SUM:  # softmax keeps a running sum, while sum() adds in a tree
+        w.div_(w.sum(-1, keepdim=True))

@@ -20,16 +20,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics import weight_floor
+from ..numerics import SHORT_SUM, weight_floor
 from .simd import bits, exp2, f32, fill8, fill16, i32, log, sum8, sum16
 
 Array = Any
-u32 = np.uint32
+u32, u64 = np.uint32, np.uint64
 
 #: The kernels take steps in which lr·g differs from its first entry by at most this.
 LONGEST_STEP = 16.0
-_BLOCK = 2048
-_LONG_ROW = 8 * _BLOCK
+_BLOCK = 8192
+_LONG_ROW = 2 * _BLOCK
 _INF, _TOP = f32(np.inf), u32(2**32 - 1)
 _WORTH_A_THREAD = 2**15
 _FLOOR = f32(weight_floor(torch.float32))
@@ -153,7 +153,7 @@ def _normalise(w: Array, dual: Array, written: Array, buffers: Any, floored: Any
         for i in range(len(w)):
             crosses[i] = w[i] == _FLOOR
     # Few weights cross the floor in any one step, so look at eight flags at a time.
-    for word, flags in enumerate(crosses.view(np.uint64)):
+    for word, flags in enumerate(crosses.view(u64)):
         if flags:
             for i in range(8 * word, min(8 * word + 8, len(w))):
                 if crosses[i]:
@@ -164,7 +164,7 @@ def _normalise(w: Array, dual: Array, written: Array, buffers: Any, floored: Any
 
 @_summing
 def _sum(entries: Array) -> Any:
-    total = f32(0)
+    total = 0.0  # float64, as a row need not be a short sum
     for i in range(len(entries)):
         total += entries[i]
     return total
@@ -197,13 +197,17 @@ def _inspect(first: int, last: int, *arguments: Any) -> None:
         w, g, written = weights[block], grads[block], writtens[block]
         # As integers NaN, inf and (unsigned) negative numbers are larger than all else, and a
         # maximum of integers vectorises. Subtracting 1 sends zeros, too, to the top.
-        spread, greatest, least, least_nonzero, mass = i32(0), u32(0), _TOP, _TOP, f32(0)
-        for i in range(len(w)):
-            spread, pattern = max(spread, bits(abs(g[i] - level))), u32(bits(w[i]))
-            greatest, least = max(greatest, pattern), min(least, pattern)
-            least_nonzero = min(least_nonzero, u32(pattern - u32(1)))
-            if len(masses):
-                mass += _term(w[i], g[i], rate, level)
+        spread, greatest, least, least_nonzero, mass = i32(0), u32(0), _TOP, _TOP, 0.0
+        for start in range(0, len(w), SHORT_SUM):
+            part = f32(0)
+            # Unsigned, or numba's test for a negative index stops the loop from vectorising.
+            for i in range(u64(start), u64(min(start + SHORT_SUM, len(w)))):
+                spread, pattern = max(spread, bits(abs(g[i] - level))), u32(bits(w[i]))
+                greatest, least = max(greatest, pattern), min(least, pattern)
+                least_nonzero = min(least_nonzero, u32(pattern - u32(1)))
+                if len(masses):
+                    part += _term(w[i], g[i], rate, level)
+            mass += float(part)
         odd = i32(
             greatest > bits(most) or least_nonzero + 1 < bits(_FLOOR) or (least == 0 and not masked)
         )
