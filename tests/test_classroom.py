@@ -72,5 +72,8 @@ def test_notebook():
         "    level_sets(kernel, 0.02); mirror_descent(kernel, 0.001); mirror_descent(kernel, 10)"
     )
     notebook.cells.append(nbformat.v4.new_code_cell(sliders))
-    nbclient.execute(notebook, cwd=ROOT, timeout=120)
+    client = nbclient.NotebookClient(notebook, timeout=120)
+    # With its imitation of widgets, nbclient may miss a reply and wait out the timeout (its #312).
+    client.comm_open_handlers.clear()
+    client.execute(cwd=ROOT)
     assert sum("image/png" in output.get("data", ()) for output in notebook.cells[-1].outputs) >= 10
