@@ -1,6 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+# pip would spend minutes compiling modules that we never import. Python compiles those that we
+# do on first use instead, and has to keep the result.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test bench docs figures
 
 demo: .venv/demo
@@ -26,5 +30,5 @@ figures: .venv/dev
 # One stamp for each file in requirements/, so that a change there installs again.
 .venv/demo .venv/dev: .venv/%: requirements/%.txt requirements/demo.txt setup.cfg
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet -r $< -e .
+	$(BIN)/python -m pip install --quiet --no-compile -r $< -e .
 	touch $@
