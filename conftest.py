@@ -6,6 +6,7 @@ import torch
 from hypothesis import HealthCheck, Phase, settings
 
 import torch_mirror as tm
+from tests import sampling, stand_in
 
 settings.register_profile(
     "seeded",
@@ -27,3 +28,42 @@ def _seed_and_names(doctest_namespace):
     doctest_namespace.update(torch=torch, tm=tm)
     yield
     plt.close("all")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--stand-in", action="store_true", help="test on the stand-in device alone")
+    parser.addoption("--quick", action="store_true", help="run a sample of each big cross")
+
+
+def pytest_configure(config):
+    if config.getoption("--stand-in"):
+        stand_in.install()
+
+
+def pytest_generate_tests(metafunc):
+    if "device" in metafunc.fixturenames:
+        kinds = ["cpu"] + ["cuda"] * torch.cuda.is_available()
+        if metafunc.config.getoption("--stand-in"):
+            kinds = ["as-cuda", "as-mps"]
+        metafunc.parametrize("device", kinds, indirect=True)
+
+
+@pytest.fixture
+def device(request):
+    """Each device's name. Under MPS's rules the stand-in refuses float64 and `eigh`."""
+    with stand_in.rules(float64=request.param != "as-mps"):
+        yield stand_in.DEVICE if request.param.startswith("as-") else request.param
+
+
+def pytest_collection_modifyitems(config, items):
+    """The stand-in's process runs all that takes a `device`, and all that is marked for it."""
+    if config.getoption("--stand-in"):
+        items[:] = [
+            item
+            for item in items
+            if item.get_closest_marker("stand_in") or "device" in getattr(item, "fixturenames", ())
+        ]
+    else:
+        items[:] = [item for item in items if not item.get_closest_marker("stand_in")]
+    if config.getoption("--quick"):
+        items[:] = sampling.quick(items)

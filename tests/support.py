@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import torch_mirror as tm
+from torch_mirror.numerics import has_float64
 
 
 @dataclass(frozen=True)
@@ -56,10 +57,6 @@ ROWS = {
     ),
 }
 DTYPES = [torch.float64, torch.float32, torch.bfloat16, torch.float16]
-DEVICES = [
-    "cpu",
-    pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")),
-]
 
 
 def rows(condition=lambda row: True):
@@ -71,14 +68,33 @@ def double(*values):
     return torch.tensor(values, dtype=torch.float64)
 
 
+def exact(values):
+    """In float64 on the CPU, from any device."""
+    if torch.is_tensor(values):
+        return values.detach().cpu().double()
+    return torch.as_tensor(values, dtype=torch.float64, device="cpu")
+
+
+def maker(dtype, device):
+    """Makes tensors of one dtype on one device, or skips the test if the device refuses it."""
+    if dtype == torch.float64 and not has_float64(torch.device(device)):
+        pytest.skip("this device has no float64")
+
+    def make(values):
+        return exact(values).to(dtype).to(device, copy=True)
+
+    make.info = torch.finfo(dtype)
+    return make
+
+
 def linear(*pairs):
     """The closure of Σ ⟨g, x⟩ over (x, g) pairs, which sets each gradient by hand."""
 
     def closure():
         loss = 0.0
         for x, g in pairs:
-            x.grad = torch.as_tensor(g, dtype=x.dtype, device=x.device).clone()
-            loss += (x.grad.double() * x.detach().double()).nan_to_num(0, 0, 0).sum()
+            x.grad = torch.as_tensor(g, dtype=x.dtype).to(x.device, copy=True)
+            loss += (exact(x.grad) * exact(x)).nan_to_num(0, 0, 0).sum()
         return loss
 
     return closure
@@ -90,8 +106,8 @@ def quadratic(*pairs, curvature=1.0):
     def closure():
         loss = 0.0
         for x, target in pairs:
-            error = x.detach().double() - torch.as_tensor(target, dtype=torch.float64).to(x.device)
-            x.grad = (curvature * error).to(x.dtype)
+            error = exact(x) - exact(target)
+            x.grad = (curvature * error).to(x.dtype).to(x.device)
             loss += (curvature * error**2).sum() / 2
         return loss
 
@@ -134,8 +150,7 @@ def run(optimizer, closure, steps):
 
 def assert_near(actual, expected, tol=None):
     tol = 8 * torch.finfo(actual.dtype).eps if tol is None else tol
-    expected = torch.as_tensor(expected, dtype=torch.float64).cpu()
-    torch.testing.assert_close(actual.detach().double().cpu(), expected, atol=tol, rtol=0)
+    torch.testing.assert_close(exact(actual), exact(expected), atol=tol, rtol=0)
 
 
 def through_file(state):

@@ -36,6 +36,15 @@ def has_values(x: Tensor) -> bool:
     return not (x.is_meta or isinstance(x, FakeTensor))
 
 
+def has_float64(device: torch.device) -> bool:
+    """False where float64 is refused, as on Apple's MPS."""
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
 def exp_remainder(d: Tensor) -> Tensor:
     """eᵈ - 1 - d, accurate also where the three terms cancel."""
     small = d.clamp(-0.05, 0.05)

@@ -8,12 +8,13 @@ import torch
 
 import torch_mirror as tm
 from tests.support import (
-    DEVICES,
     DTYPES,
     HostReads,
     assert_identical,
     assert_near,
+    exact,
     linear,
+    maker,
     quadratic,
     rows,
     run,
@@ -24,20 +25,9 @@ from tests.support import (
 LN3 = math.log(3)
 
 
-@pytest.fixture(params=DEVICES)
-def device(request):
-    return request.param
-
-
 @pytest.fixture(params=DTYPES, ids=lambda dtype: str(dtype)[6:])
 def new(request, device):
-    """Makes tensors of one dtype on one device."""
-
-    def make(values):
-        return torch.as_tensor(values, dtype=torch.float64).to(device, request.param, copy=True)
-
-    make.info = torch.finfo(request.param)
-    return make
+    return maker(request.param, device)
 
 
 def fixed(row):
@@ -53,20 +43,20 @@ def test_1_feasible_after_every_step(row, new, lr, bounds):
     optimizer = row([w], lr, constraint=tm.Simplex(lower=lower, upper=upper))
     for _ in range(4):
         optimizer.step(quadratic((w, torch.randn(3, 4))))
-        assert_near(w.double().sum(-1), [1] * 3, 4 * new.info.eps)
+        assert_near(exact(w).sum(-1), [1] * 3, 4 * new.info.eps)
         assert lower <= w.min() and w.max() <= (upper or 1)
 
 
 @rows(fixed)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_1_no_drift_in_fifty_thousand_weights(row, dtype, device):
-    w = torch.full((50_000,), 1 / 50_000, dtype=dtype, device=device)
+    w = maker(dtype, device)([1 / 50_000] * 50_000)
     optimizer = row([w], 0.05)
-    noise = torch.randn(52_000, dtype=dtype, device=device)
+    noise = torch.randn(52_000, dtype=dtype).to(device)
     for start in torch.randperm(2000)[:1000]:
         w.grad = noise[start : start + 50_000]
         optimizer.step()
-        assert abs(w.double().sum() - 1) < 1e-6
+        assert abs(exact(w).sum() - 1) < 1e-6
 
 
 @rows()
@@ -95,7 +85,7 @@ def test_3_no_nan_from_the_largest_gradients(row, new):
     optimizer = row([w], 1e3)
     for g in ([big, -big, 0], [big, -big, 0], [-big, big, big], [0, 0, 0], [1, 2, 3]):
         optimizer.step(linear((w, g)))
-        assert_near(w.double().sum(), 1, 4 * new.info.eps)
+        assert_near(exact(w).sum(), 1, 4 * new.info.eps)
 
 
 @rows(fixed)
@@ -230,7 +220,7 @@ def test_6_moments_survive_a_write(row, new):
 @rows()
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_7_low_precision_keeps_learning(row, dtype, device):
-    low, high = (torch.tensor([0.5, 0.5], dtype=d, device=device) for d in (dtype, torch.float64))
+    low, high = maker(dtype, device)([0.5, 0.5]), exact([0.5, 0.5])
     for w in (low, high):
         run(row([w], 2e-4), linear((w, [1, 0])), 300)
     assert high[0] < 0.4995
@@ -287,14 +277,14 @@ def test_9_a_start_outside_the_domain_is_refused(row, new, start):
     with pytest.raises(ValueError, match="'bad'.*uniform weights or a softmax"):
         optimizer.step(linear((good, [0, 1]), (bad, [0, 1])))
     assert good.tolist() == [0.5, 0.5] and not optimizer.state
-    torch.testing.assert_close(bad, new(start), equal_nan=True)
+    torch.testing.assert_close(exact(bad), exact(start), equal_nan=True)
 
 
 @rows()
 @pytest.mark.parametrize("upper", [None, torch.tensor([0.5, 0.4, 0.9])])
 def test_10_checkpoints_resume_bit_for_bit(row, new, upper):
     def build(w):
-        closure = quadratic((w, [0.7, 0.35, -30]), curvature=new([1, 3, 2]).double())
+        closure = quadratic((w, [0.7, 0.35, -30]), curvature=exact([1, 3, 2]))
         return row([w], constraint=tm.Simplex(upper=upper)), closure
 
     w = new([0.25, 0.25, 0.5])

@@ -1,0 +1,43 @@
+"""Which cases of each test the quick tier runs."""
+
+import itertools
+import random
+from collections import defaultdict
+
+
+def quick(items):
+    """Each test's cases in which all pairs of values meet, or fewer if it is marked `costly`."""
+    tests = defaultdict(list)
+    for item in items:
+        tests[item.nodeid.partition("[")[0]].append(item)
+    chosen = set()
+    for name, cases in tests.items():
+        random.Random(name).shuffle(cases)  # so that tests differ in what they leave out
+        limit = cases[0].get_closest_marker("costly")
+        chosen.update(itertools.islice(covering(cases, _values), limit.args[0] if limit else None))
+    return [item for item in items if item in chosen]
+
+
+def covering(cases, values_of):
+    """Cases until each value has met each value of every other argument, most novel first."""
+    unmet = {}
+    for case in cases:
+        values = values_of(case)
+        unmet[case] = {(), *values, *itertools.combinations(values, 2)}
+    while any(unmet.values()):
+        best = max(unmet, key=lambda case: len(unmet[case]))
+        yield best
+        met = unmet.pop(best)
+        for pairs in unmet.values():
+            pairs -= met
+
+
+def _values(item):
+    """A tuple of names, such as a kernel, a constraint and a regularizer, counts as several."""
+    values = []
+    for name, value in item.callspec.params.items() if hasattr(item, "callspec") else ():
+        names = isinstance(value, tuple) and all(isinstance(part, str) for part in value)
+        simple = isinstance(value, str | int | float)
+        parts = value if names else [value if simple else id(value)]
+        values += [(name, place, part) for place, part in enumerate(parts)]
+    return values
