@@ -17,7 +17,8 @@ class Simplex(Value):
     Args:
         dim: The dim or dims of one slice; None makes the whole tensor one slice.
         total: What each slice sums to.
-        lower: A finite number, or a tensor that broadcasts. `lower == upper` pins an entry.
+        lower: A finite number, or an array that broadcasts. `lower == upper` pins an entry.
+            The solvers match a Series by its labels.
         upper: The same, or None for no cap.
         at_most: Whether a slice may sum to less than `total`.
 
@@ -33,9 +34,9 @@ class Simplex(Value):
     at_most: bool = False
 
     def __post_init__(self) -> None:
-        if self.lower is None or anywhere(_bounds(self)[0] == -math.inf):
-            raise ValueError("Simplex needs a finite lower bound; it may be negative.")
         lower, upper = _bounds(self)
+        if anywhere(lower == -math.inf):
+            raise ValueError("Simplex needs a finite lower bound; it may be negative.")
         assign(
             self,
             dim=_as_dims(self.dim),
@@ -53,7 +54,8 @@ class Box(Value):
         lower ≤ x ≤ upper
 
     Args:
-        lower: A number, a tensor that broadcasts, or None for no bound.
+        lower: A number, an array that broadcasts, or None for no bound. The solvers match a
+            Series by its labels.
         upper: The same. `lower == upper` pins an entry.
 
     Examples:

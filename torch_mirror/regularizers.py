@@ -52,8 +52,8 @@ class Anchor(Regularizer):
 
     Args:
         strength: The weight of the penalty.
-        to: A number or a tensor that broadcasts, inside the kernel's domain. None is the centre
-            of the simplex or spectraplex.
+        to: A number or an array that broadcasts, inside the kernel's domain. None is the centre
+            of the simplex or spectraplex. The solvers match a Series by its labels.
 
     Examples:
         >>> w = torch.tensor([0.9, 0.1])

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from .arrays import Labelled, cast, read
 from .numerics import has_values
 
 Bound = float | Tensor
@@ -49,14 +50,20 @@ def with_tensors(value: V, convert: Callable[[Tensor], Tensor]) -> V:
 
 def as_bound(bound: Any, name: str) -> Bound:
     """A Python float, or a private float64 copy on the CPU, where it can be checked for free."""
-    if not isinstance(bound, int | float):
-        try:
-            bound = torch.as_tensor(bound, dtype=torch.float64, device="cpu").detach().clone()
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise ValueError(f"{name} must be a number or a tensor, not {bound!r}.") from error
-    if anywhere(bound != bound):
-        raise ValueError(f"{name} holds NaN; give a number for every entry.")
-    return bound if isinstance(bound, Tensor) and bound.ndim else float(bound)
+    if isinstance(bound, int | float) and bound == bound:
+        return float(bound)
+    given = read_bound(bound, name)
+    return given.tagged() if given.axes else float(given.values)
+
+
+def read_bound(bound: Any, name: str) -> Labelled:
+    """Such a copy, with its labels."""
+    given = read(bound, name)
+    if given.values.is_meta:
+        raise ValueError(f"{name} is on the meta device, which holds no numbers; use the CPU.")
+    given = given._replace(values=cast(given.values, torch.float64, "cpu").clone(), private=True)
+    given.require_no_nan()
+    return given
 
 
 def as_number(
@@ -89,12 +96,27 @@ def require_broadcast(bound: Bound | None, shape: torch.Size, name: str) -> None
 
 
 def as_interval(lower: Any, upper: Any, owner: str) -> tuple[Bound, Bound]:
-    """Two bounds that broadcast together and are in order."""
+    """Two bounds that broadcast together and are in order. Labels go in the order of lower's."""
     low, high = as_bound(lower, f"{owner}'s lower"), as_bound(upper, f"{owner}'s upper")
+    if isinstance(low, Tensor) and isinstance(high, Tensor):
+        wanted = read(low, "lower").axes
+        high = read(high, f"{owner}'s upper").matched(wanted, "its lower").tagged()
     try:
-        crossed = anywhere(low > high)
+        empty = (low > high) | (low == math.inf) | (high == -math.inf)
     except RuntimeError as error:
         raise ValueError(f"{owner}'s lower and upper must broadcast together: {error}") from error
-    if crossed or anywhere(low == math.inf) or anywhere(high == -math.inf):
-        raise ValueError(f"{owner} has no feasible point: it needs lower <= upper in every entry.")
+    if anywhere(empty):
+        raise ValueError(
+            f"{owner} has no feasible point{_first_place(empty, low, high)}: it needs "
+            "lower <= upper in every entry."
+        )
     return low, high
+
+
+def _first_place(condition: bool | Tensor, *bounds: Bound) -> str:
+    """Where the condition first holds, by the labels of a bound that has some."""
+    if not isinstance(condition, Tensor):
+        return ""
+    arrays = [read(bound, "bound") for bound in (*bounds, condition)]
+    fitting = [array for array in arrays if array.values.shape == condition.shape]
+    return max(fitting, key=lambda array: array.axes[-1] is not None).where(condition)

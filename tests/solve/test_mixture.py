@@ -189,7 +189,10 @@ def test_bad_input(convert, message, table, options):
     [
         ("equal length", [[1, 2], [3]]),
         ("real numbers", pd.DataFrame({"name": ["a", "b"], "score": [1, 2]})),
-        ("row 1, column 0 is NaN", pd.DataFrame({"a": pd.array([1, None], "Int64"), "b": [1, 2]})),
+        (
+            "row 1, column 'a' is NaN",
+            pd.DataFrame({"a": pd.array([1, None], "Int64"), "b": [1, 2]}),
+        ),
         ("row 0, column 1 is NaN", np.ma.masked_equal([[1, 2]], 2)),
     ],
 )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ..arrays import cast
 from ..values import Bound, anywhere, as_interval, assign
 from .base import SeparableKernel
 
@@ -29,7 +30,10 @@ class IntervalKernel(SeparableKernel):
 
     def _ends(self, like: Tensor) -> tuple[Bound, Bound, Bound]:
         """The two ends and the width, ready for arithmetic with `like`."""
-        lower, upper = (end.to(like) if isinstance(end, Tensor) else end for end in self.domain)
+        lower, upper = (
+            cast(end, like.dtype, like.device) if isinstance(end, Tensor) else end
+            for end in self.domain
+        )
         return lower, upper, upper - lower
 
     def _shares(self, x: Tensor) -> tuple[Tensor, Tensor, Bound]:

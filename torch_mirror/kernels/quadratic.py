@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..arrays import cast
+from ..labels import names_in
 from ..numerics import matmul, symmetric
-from ..values import as_bound, assign
+from ..values import assign, read_bound
 from .base import Kernel, SeparableKernel
 
 
@@ -24,11 +26,12 @@ class Quadratic(Kernel):
     matrix: Tensor
 
     def __post_init__(self) -> None:
-        matrix = as_bound(self.matrix, "Quadratic's matrix")
-        if not isinstance(matrix, Tensor) or matrix.shape not in [
-            (len(matrix),) * k for k in (1, 2)
-        ]:
+        given = read_bound(self.matrix, "Quadratic's matrix")
+        if given.values.shape not in [given.values.shape[:1] * k for k in (1, 2)] or not given.axes:
             raise ValueError("Quadratic takes a square matrix, or a vector as its diagonal.")
+        given = given.matched(given.axes[-1:] * 2, "its columns")
+        matrix = given.values
+        labels = given.axes[-1] if names_in(given.axes[0]) is None else given.axes[0]
         if matrix.ndim == 2 and torch.equal(matrix, matrix.diagonal().diag()):
             matrix = matrix.diagonal().clone()
         spectrum, basis = matrix, None
@@ -42,6 +45,7 @@ class Quadratic(Kernel):
                 "Quadratic's matrix must be finite and positive definite; "
                 "if it is singular, add a small multiple of the identity."
             )
+        matrix = given._replace(values=matrix, axes=(labels,) * matrix.ndim).tagged()
         assign(self, matrix=matrix, _spectrum=spectrum, _basis=basis)
 
     def value(self, x: Tensor) -> Tensor:
@@ -51,17 +55,19 @@ class Quadratic(Kernel):
         return self.value(x - y).clamp(min=0)
 
     def mirror(self, x: Tensor) -> Tensor:
-        return x * self.matrix.to(x) if self.matrix.ndim == 1 else matmul(x, self.matrix.to(x))
+        matrix = cast(self.matrix, x.dtype, x.device)
+        return x * matrix if matrix.ndim == 1 else matmul(x, matrix)
 
     def inverse_mirror(self, u: Tensor) -> Tensor:
         return self._inverse_with_ridge(u, 0.0)
 
     def _inverse_with_ridge(self, u: Tensor, ridge: float | Tensor) -> Tensor:
         """The x with Ax + ridge·x = u."""
-        spectrum, basis = vars(self)["_spectrum"].to(u) + ridge, vars(self)["_basis"]
-        if basis is None:
+        spectrum = cast(vars(self)["_spectrum"], u.dtype, u.device) + ridge
+        if vars(self)["_basis"] is None:
             return u / spectrum
-        return matmul(matmul(u, basis.to(u)) / spectrum, basis.to(u).T)
+        basis = cast(vars(self)["_basis"], u.dtype, u.device)
+        return matmul(matmul(u, basis) / spectrum, basis.T)
 
 
 @dataclass(frozen=True, eq=False)

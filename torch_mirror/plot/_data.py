@@ -7,16 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arrays import cast, read
+
 Array = Any
 
 
 def as_array(data: Any) -> Array:
     """A float64 array, from tensors on any device, with or without gradients."""
-    if isinstance(data, Tensor):
-        return data.detach().cpu().double().numpy()
-    if isinstance(data, list | tuple):
-        return np.array([as_array(item) for item in data], dtype=float)
-    return np.asarray(data, dtype=float)
+    return cast(read(data, "What is drawn").values, torch.float64, "cpu").numpy()
 
 
 def named(data: Any) -> dict[str | None, Any]:
@@ -50,10 +48,10 @@ def sample(loss: Callable[[Any], Any], points: Array, paths: Any = None) -> Arra
     """
     like = next(iter(named(paths).values()), None)
     like = like[0] if isinstance(like, list | tuple) and like else like
-    grid = torch.tensor(points)
+    grid = torch.tensor(points, device="cpu")
     kinds = [grid, grid.float(), points]
     if isinstance(like, Tensor):
-        kinds.insert(0, grid.to(like.device, torch.promote_types(like.dtype, torch.float32)))
+        kinds.insert(0, cast(grid, torch.promote_types(like.dtype, torch.float32), like.device))
     errors = []
     for kind in kinds:
         try:

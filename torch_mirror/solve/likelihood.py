@@ -1,5 +1,6 @@
 """The loss of a mixture, as a problem for the solvers."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ class Likelihood(Problem):
         density = self.matrix @ x
         density[self._ignored] = 1
         value = -float(self.weights @ log(density)) - self._offset
+        density[self._ignored] = math.inf  # so that such a row limits no Newton step either
         return value, -(self._transpose @ (self.weights / density)), density
 
 

@@ -1,17 +1,20 @@
 """Constrained minimisation in one call."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor
 
+from ..arrays import Labelled, read
 from ..constraints import Constraint, Simplex
 from ..geometry.custom import Geometry
 from ..geometry.resolve import Choice, resolve
 from ..geometry.space import Space
 from ..kernels.base import Kernel
+from ..numerics import full_precision, has_float64
 from ..optim.accelerated import accelerated_iteration, accelerated_start
 from ..optim.bpg import bpg_iteration
 from ..optim.frank_wolfe import frank_wolfe_iteration, has_faces, require_vertices
@@ -19,6 +22,8 @@ from ..optim.lbfgs import lbfgs_iteration, lbfgs_start
 from ..optim.search import blank_memory
 from ..regularizers import Regularizer
 from .driver import Driver, Stage
+from .function import under_present_autocast, with_gradient_read
+from .naming import match_choice, names_of
 from .problem import FunctionProblem
 from .result import Result
 from .small import SmallLBFGS, SmallProblem, is_small
@@ -54,6 +59,7 @@ def minimize(
         fn: Maps a tensor to a scalar tensor. It must be deterministic.
         x0: The start, which sets the shape, dtype and device; a list becomes float64. It is
             projected on the constraint, and moved inside if it is on the kernel's boundary.
+            If it is a Series, labelled bounds and priors are matched to it, and so is a gradient.
         constraint: As for the optimizers, and so are `kernel`, `regularizer` and `geometry`.
         method: "auto" is "lbfgs", or "accelerated" for a `geometry`. The others are "bpg",
             "frank_wolfe" and, for a loss with kinks, "mirror_descent". A smooth method that
@@ -81,19 +87,29 @@ def minimize(
             raise ValueError('"frank_wolfe" takes no kernel or regularizer; use another method.')
         kernel = "euclidean"
     with torch.inference_mode(False), torch.no_grad():
-        x0 = _as_start(x0)
-        space = space_for(Choice(kernel, constraint, regularizer, geometry), x0)
-        small = method in ("auto", "lbfgs") and is_small(space)
-        problem = (SmallProblem if small else FunctionProblem)(fn, jac, space, max_evals)
-        driver = Driver(problem, tol, rtol, progress, callback)
-        if method == "mirror_descent":
-            return solve_nonsmooth(driver, evaluate_start(problem, x0))
-        if method == "auto":
-            method = "lbfgs" if geometry is None else "accelerated"
-        stages = stages_for(method, space)
-        if small:
-            stages.insert(0, Stage(SmallLBFGS(space).iterate, blank_memory, 20))
-        return driver.solve(evaluate_start(problem, x0), stages)
+        start = _read_start(x0)
+        x0, axes = start.values, start.axes
+        choice = match_choice(Choice(kernel, constraint, regularizer, geometry), axes, "x0")
+        fn = under_present_autocast(with_gradient_read(fn, axes) if jac else fn, x0)
+        callback = callback if callback is None else under_present_autocast(callback, x0)
+        with full_precision(x0):
+            space = space_for(choice, x0)
+            small = method in ("auto", "lbfgs") and is_small(space)
+            problem = (SmallProblem if small else FunctionProblem)(fn, jac, space, max_evals)
+            result = _solve(Driver(problem, tol, rtol, progress, callback), x0, method, geometry)
+    return replace(result, names=names_of(*axes[-1:]), _row_names=names_of(*axes[-2:-1]))
+
+
+def _solve(driver: Driver, x0: Tensor, method: Method, geometry: Geometry | None) -> Result:
+    problem = driver.problem
+    if method == "mirror_descent":
+        return solve_nonsmooth(driver, evaluate_start(problem, x0))
+    if method == "auto":
+        method = "lbfgs" if geometry is None else "accelerated"
+    stages = stages_for(method, problem.space)
+    if isinstance(problem, SmallProblem):
+        stages.insert(0, Stage(SmallLBFGS(problem.space).iterate, blank_memory, 20))
+    return driver.solve(evaluate_start(problem, x0), stages)
 
 
 def stages_for(method: Method, space: Space) -> list[Stage]:
@@ -128,16 +144,13 @@ def _plain_simplex(size: int, dtype: torch.dtype) -> Space:
     return resolve(_PLAIN_CHOICES[0], torch.empty(size, dtype=dtype, device="cpu"), quiet=True)
 
 
-def _as_start(x0: Any) -> Tensor:
-    try:
-        typed = isinstance(x0, Tensor) or hasattr(x0, "dtype")
-        start = (
-            x0
-            if isinstance(x0, Tensor)
-            else torch.tensor(x0, dtype=None if typed else torch.float64)
-        )
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"x0 must be a tensor, an array or a list of numbers: {error}") from error
-    if start.numel() == 0:
+def _read_start(x0: Any) -> Labelled:
+    start = read(x0, "x0")
+    values = start.values
+    if values.numel() == 0:
         raise ValueError("x0 is empty; it needs at least one entry.")
-    return start if start.is_floating_point() or start.is_complex() else start.double()
+    if any(labels is not None for labels in start.axes):
+        start.require_no_nan()
+    if not values.is_floating_point():
+        values = values.double() if has_float64(values.device) else values.float()
+    return start._replace(values=values)

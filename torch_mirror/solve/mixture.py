@@ -1,11 +1,13 @@
 """Mixture weights by maximum likelihood."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..arrays import Labelled, cast, read
 from ..constraints import Simplex
 from ..geometry.resolve import Choice
 from ..optim.search import blank_memory
@@ -13,15 +15,17 @@ from ..regularizers import Regularizer
 from .driver import Driver, Stage
 from .likelihood import DenseLikelihood, Likelihood
 from .minimize import space_for, stages_for
+from .naming import match_choice, names_of
 from .newton import newton_iteration
 from .result import Result
 from .start import evaluate_start
-from .table import as_float64, read_table
+from .table import Table, read_table
 from .vector import is_probability_vector
 
 # A Newton step costs about as much as (short side)/20 evaluations, and a solve takes some 15 of
 # them where MirrorLBFGS takes several hundred evaluations.
 _LONGEST_SHORT_SIDE = 1000
+_COLUMNS = "the likelihood's columns"
 
 
 def fit_mixture_weights(
@@ -42,13 +46,15 @@ def fit_mixture_weights(
 
         minimise the weighted mean of -log(likelihood @ x) over the simplex
 
-    It computes in float64, on the table's device, and never changes the table.
+    It computes in float64, on the table's device or, if that has none, on the CPU. It never changes
+    the table. A Series is matched to a DataFrame by its labels. A column or row that looks like
+    an id, a flag or a total draws a warning.
 
     Args:
         likelihood: Observations × components: a tensor, array, nested list or DataFrame, or a
             torch or SciPy sparse matrix, which stays sparse.
         log: Whether the table holds log-likelihoods. They may be -inf, or far below -700.
-        sample_weight: A non-negative weight or count for each row.
+        sample_weight: A non-negative weight or count for each row. A row of weight 0 is ignored.
         x0: The starting weights; None is uniform.
         constraint: A `tm.Simplex`, for caps or floors.
         regularizer: For instance `tm.Anchor(strength, prior)`.
@@ -66,15 +72,9 @@ def fit_mixture_weights(
         )
     with torch.inference_mode(False), torch.no_grad():
         table = read_table(likelihood, log, sample_weight)
-        width = table.matrix.shape[1]
-        start = table.weights.new_full((width,), 1 / width)
-        if x0 is not None:
-            start = as_float64(x0, "x0")[0].to(start.device)
-        if start.shape != (width,):
-            raise ValueError(
-                f"x0 has shape {tuple(start.shape)}, but the likelihood has {width} columns."
-            )
-        space = space_for(Choice(None, constraint or "simplex", regularizer), start)
+        start = _read_start(x0, table)
+        choice = Choice(None, constraint or "simplex", regularizer)
+        space = space_for(match_choice(choice, (table.columns,), _COLUMNS, start), start.values)
         short = (
             table.matrix.layout == torch.strided and min(table.matrix.shape) <= _LONGEST_SHORT_SIDE
         )
@@ -83,4 +83,18 @@ def fit_mixture_weights(
         driver, stages = Driver(problem, tol, rtol, progress, callback), stages_for("lbfgs", space)
         if newton:
             stages.insert(0, Stage(newton_iteration, blank_memory, 6))
-        return driver.solve(evaluate_start(problem, start), stages)
+        result = driver.solve(evaluate_start(problem, start.values), stages)
+    return replace(result, names=names_of(table.columns, *start.axes), _given_loss=False)
+
+
+def _read_start(x0: Any, table: Table) -> Labelled:
+    width = table.matrix.shape[1]
+    if x0 is None:
+        return Labelled("x0", table.weights.new_full((width,), 1 / width), (None,))
+    start = read(x0, "x0").matched((table.columns,), _COLUMNS)
+    if start.values.shape != (width,):
+        raise ValueError(
+            f"x0 has shape {tuple(start.values.shape)}, but the likelihood has {width} columns."
+        )
+    start.require_no_nan()
+    return start._replace(values=cast(start.values, torch.float64, table.weights.device))

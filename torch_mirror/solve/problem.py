@@ -54,7 +54,7 @@ class Problem(Objective):
 
 
 class FunctionProblem(Problem):
-    """The user's function, differentiated by autograd unless it brings its own gradient."""
+    """The user's function, differentiated by autograd unless `with_gradient_read` wraps it."""
 
     def __init__(self, fn: Callable[[Tensor], Any], jac: bool, space: Space, budget: int) -> None:
         super().__init__(space, budget)
@@ -64,7 +64,8 @@ class FunctionProblem(Problem):
         with torch.enable_grad():
             x = x.clone()  # the function may keep it, or change it
             if self._jac:
-                return *self._given(self._fn(x), x), None
+                value, grad = self._fn(x)
+                return value, grad, None
             loss = self._fn(x.requires_grad_())
         if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.is_floating_point():
             found = (
@@ -88,19 +89,3 @@ class FunctionProblem(Problem):
                 "torch operations, or return the gradient too and pass jac=True."
             )
         return value, grad.to_dense() if grad.is_sparse else grad, None
-
-    @staticmethod
-    def _given(returned: Any, x: Tensor) -> tuple[float, Tensor]:
-        try:
-            value, grad = returned
-            grad = torch.as_tensor(grad, dtype=x.dtype, device=x.device).detach().clone()
-            value = float(value.detach() if isinstance(value, Tensor) else value)
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise ValueError(
-                f"With jac=True, fn must return a scalar and a gradient: {error}"
-            ) from error
-        if grad.shape != x.shape:
-            raise ValueError(
-                f"fn's gradient has shape {tuple(grad.shape)}, but x has {tuple(x.shape)}."
-            )
-        return value, grad

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from ..arrays import widened
 from ..geometry.local import smooth_gradient
 from ..geometry.regions import SimplexRegion
 from ..geometry.separable import SeparableSpace
@@ -44,12 +45,12 @@ def rounded_points(problem: Problem, at: Evaluation, least_reach: float) -> Iter
     distance = torch.where(pressure > 0, below, above)
     size, error = x.abs().max().item(), max(problem.error(at), 1e-300)
     size = size if isinstance(region, SimplexRegion) else max(size, 1.0)
-    threshold = (distance / pressure.abs()).masked_fill(distance == 0, torch.inf).double() * error
+    threshold = widened((distance / pressure.abs()).masked_fill(distance == 0, torch.inf)) * error
     last_count = 0
     for reach in _REACHES:
         if reach < min(least_reach, _REACHES[0]):
             return
-        chosen = (threshold < (reach * size) ** 2) & (distance < reach * size)
+        chosen = (threshold < (reach * size) ** 2).to(x.device) & (distance < reach * size)
         count = int(chosen.sum())
         if count == 0:
             return

@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from ..arrays import cast, widened
 from ..optim.search import Evaluation
 from .driver import Driver
 from .result import Result
@@ -27,16 +28,16 @@ def solve_nonsmooth(driver: Driver, start: Evaluation) -> Result:
             k += 1
             (point,), (g,) = here.points, here.grads
             t = radius / math.sqrt(k) / max(space.dual_norm(g, point).norm().item(), 1e-300)
+            wide = widened(g)
             if k & (k - 1) == 0:  # early models are loose, so start afresh at each power of two
-                weight, offset, slope = 0.0, 0.0, torch.zeros_like(g, dtype=torch.float64)
+                weight, offset, slope = 0.0, 0.0, torch.zeros_like(wide)
             weight += t
-            offset += t / weight * (here.value - (g.double() * here.x[0]).sum().item() - offset)
-            slope = slope.lerp(g.double(), t / weight)
+            offset += t / weight * (here.value - (wide * widened(here.x[0])).sum().item() - offset)
+            slope = slope.lerp(wide, t / weight)
             best = driver.best
-            model = offset + (slope * best.x[0]).sum().item() + problem.penalty(best)
-            below = (
-                model - space.gap(slope.to(g.dtype), best.points[0]).item() - problem.noise(here)
-            )
+            model = offset + (slope * widened(best.x[0])).sum().item() + problem.penalty(best)
+            slack = space.gap(cast(slope, g.dtype, g.device), best.points[0]).item()
+            below = model - slack - problem.noise(here)
             lower_bound = max(lower_bound, below, problem.total(here) - problem.gap(here))
 
             new = problem.evaluate([space.prox(point, g, t)])

@@ -1,0 +1,148 @@
+"""The one reader of array arguments: whatever a user has becomes a tensor and its labels."""
+
+import inspect
+import sys
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .cells import text_error
+from .labels import Axes, is_pandas, order_for, place
+from .numerics import has_float64, has_values
+
+_AXES = "_axis_labels"
+
+
+class Labelled(NamedTuple):
+    """An argument as numbers. Unless it is `private`, `values` may be the caller's own memory."""
+
+    name: str
+    values: Tensor
+    axes: Axes
+    private: bool = False
+
+    def matched(self, wanted: Axes, owner: str) -> "Labelled":
+        """With its entries in the order of these labels. Dims pair up as in broadcasting."""
+        values, axes = self.values, list(self.axes)
+        for dim in range(-min(len(axes), len(wanted)), 0):
+            order = order_for(axes[dim], wanted[dim], self.name, owner)
+            if order is not None:
+                values = values.index_select(dim, torch.tensor(order, device=values.device))
+                axes[dim] = wanted[dim]
+        return self._replace(values=values, axes=tuple(axes))
+
+    def where(self, condition: Tensor) -> str:
+        """The first entry at which the condition holds, to end a clause of an error."""
+        return f" in {place(self.axes, condition.nonzero()[0].tolist())}" if self.axes else ""
+
+    def require_no_nan(self) -> None:
+        if has_values(self.values) and (missing := self.values.isnan()).any():
+            raise ValueError(
+                f"{self.name} holds NaN{self.where(missing)}; give a number for every entry."
+            )
+
+    def tagged(self) -> Tensor:
+        """The values, which must be private, with the labels attached for `read` to find again.
+
+        So a bound keeps them through pickle and `dataclasses.replace`, yet it is a plain tensor,
+        and its clone in a checkpoint has none.
+        """
+        if any(labels is not None for labels in self.axes):
+            vars(self.values)[_AXES] = self.axes
+        return self.values
+
+
+def read(data: Any, name: str) -> Labelled:
+    """Real numbers, with NaN for those that are missing.
+
+    A tensor keeps its dtype and device. Anything else is on the CPU, and in float64 unless it is
+    an array of shorter floats.
+    """
+    if isinstance(data, Tensor):
+        if data.is_complex():
+            raise ValueError(f"{name} must hold only real numbers, not {data.dtype}.")
+        dense = data.detach() if data.layout == torch.strided else data.detach().to_dense()
+        return Labelled(name, dense, vars(data).get(_AXES, (None,) * data.ndim))
+    if data is None or isinstance(data, str | bytes | dict | set):
+        raise ValueError(f"{name} must be a number, or an array or list of numbers, not {data!r}.")
+    try:
+        cells = _cells(data)
+        if cells.dtype.kind not in "biufOUST":
+            raise TypeError(f"its dtype is {cells.dtype}")
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"{name} must hold only real numbers, in rows of equal length: {error}"
+        ) from error
+    axes = _axes(data, cells.shape)
+    try:
+        array = _floats(cells, widen=isinstance(data, list | tuple))
+    except (TypeError, ValueError, OverflowError) as error:
+        raise text_error(name, cells, axes) from error
+    return Labelled(name, _shared(array), axes, array is not cells)
+
+
+def cast(values: Tensor, dtype: torch.dtype, device: torch.device | str) -> Tensor:
+    """`values.to(device, dtype)` in two steps, so that a device without float64 never sees one."""
+    return values.to(device).double() if dtype == torch.float64 else values.to(dtype).to(device)
+
+
+def widened(values: Tensor) -> Tensor:
+    """In float64, and so on the CPU if their own device has none."""
+    return (values if has_float64(values.device) else values.cpu()).double()
+
+
+def column_kinds(data: Any) -> list[str] | None:
+    """NumPy's letter for the dtype of each column of a DataFrame."""
+    return [dtype.kind for dtype in data.dtypes] if is_pandas(data, "DataFrame") else None
+
+
+def _cells(data: Any) -> Any:
+    """A NumPy array of any dtype."""
+    if isinstance(data, Tensor):
+        return cast(read(data, "it").values, torch.float64, "cpu").numpy()
+    if isinstance(data, np.ma.MaskedArray) and data.mask.any():
+        return np.where(data.mask, np.nan, data.data)
+    if is_pandas(data, "DataFrame"):
+        dtypes = set(data.dtypes)
+        mixed = len(dtypes) > 1 or not all(isinstance(dtype, np.dtype) for dtype in dtypes)
+        if mixed and all(dtype.kind in "biuf" for dtype in dtypes):  # spare it an object per cell
+            return data.to_numpy(np.float64, na_value=np.nan)
+    try:
+        cells = np.asarray(data)
+    except (TypeError, RuntimeError):  # tensors in a list, which NumPy cannot reach
+        if not isinstance(data, list | tuple):
+            raise
+        cells = np.array([_cells(item) for item in data])
+    if cells.dtype == object and (pandas := sys.modules.get("pandas")):  # its NA is no float
+        return np.where(pandas.isna(cells), np.nan, cells)
+    return cells
+
+
+def _floats(cells: Any, widen: bool) -> Any:
+    """The array itself if torch can share it, and otherwise a copy."""
+    short = cells.dtype.kind == "f" and cells.itemsize < 8 and not widen
+    dtype = np.dtype(f"f{cells.itemsize}" if short else "f8")
+    regular = all(stride >= 0 and stride % dtype.itemsize == 0 for stride in cells.strides)
+    return cells.astype(dtype, copy=not (regular and cells.flags.aligned))
+
+
+def _shared(array: Any) -> Tensor:
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(array)
+
+
+def _axes(data: Any, shape: tuple[int, ...]) -> Axes:
+    if is_pandas(data, "Series") or is_pandas(data, "DataFrame"):
+        return tuple(data.axes)
+    # Other frames, such as polars', name only their columns. Plain getattr might find a column.
+    if len(shape) == 2 and inspect.getattr_static(data, "columns", None) is not None:
+        columns = list(data.columns)
+        if len(columns) == shape[1] and all(isinstance(label, str) for label in columns):
+            return None, columns
+    return (None,) * len(shape)

@@ -1,0 +1,59 @@
+"""Putting a solver's labelled arguments in the order of its variables."""
+
+import dataclasses
+from typing import Any
+
+from torch import Tensor
+
+from ..arrays import Labelled, read
+from ..geometry.resolve import Choice
+from ..kernels.quadratic import Quadratic
+from ..labels import Axes, identical, listed, names_in
+from ..values import Value
+
+
+def match_choice(choice: Choice, axes: Axes, owner: str, *others: Labelled) -> Choice:
+    """The choice, with its bounds and priors in the order of `owner`'s labels, which are `axes`.
+
+    `others` are further arguments, already matched, whose labels must not contradict theirs.
+    """
+    arguments = list(others)
+
+    def matched(value: Any) -> Any:
+        if not (isinstance(value, Value) and dataclasses.is_dataclass(value)):
+            return value
+        wanted = axes[-1:] * 2 if isinstance(value, Quadratic) else axes
+        reordered = {}
+        for field in dataclasses.fields(value):
+            if isinstance(tensor := getattr(value, field.name), Tensor):
+                given = read(tensor, f"{type(value).__name__}'s {field.name}")
+                arguments.append(given.matched(wanted, owner))
+                if arguments[-1].values is not given.values:
+                    reordered[field.name] = arguments[-1].values
+        return dataclasses.replace(value, **reordered) if reordered else value
+
+    choice = Choice(*map(matched, choice))
+    for dim in range(-len(axes), 0):
+        _require_one_order(arguments, dim, owner)
+    return choice
+
+
+def names_of(*candidates: Any) -> list[Any] | None:
+    """The first of these labels that name anything."""
+    return next((list(labels) for labels in candidates if names_in(labels) is not None), None)
+
+
+def _require_one_order(arguments: list[Labelled], dim: int, owner: str) -> None:
+    """Where the owner has no labels they go by position, so they have to agree among themselves."""
+    named = [
+        (argument.name, labels)
+        for argument in arguments
+        if len(argument.axes) >= -dim and (labels := names_in(argument.axes[dim])) is not None
+    ]
+    for name, labels in named[1:]:
+        if not identical(labels, named[0][1]):
+            raise ValueError(
+                f"{named[0][0]} has the labels {listed(named[0][1])}, but {name} has "
+                f"{listed(labels)}, and there are none on {owner} to say which order is meant. "
+                f"Label {owner} too, or give both the same labels in the same order."
+            )
