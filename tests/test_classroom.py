@@ -28,7 +28,8 @@ def triangle(paths, **_):
 
 
 def step_sizes(curves, bound, **_):
-    tuned, large, *_ = curves.values()
+    tuned, large, root, harmonic = curves.values()
+    assert harmonic[-1] == pytest.approx(tuned[-1], rel=0.25) and root[-1] < 0.6 * harmonic[-1]
     assert (tuned <= bound).all() and large[-1] > 5 * tuned[-1]
 
 
