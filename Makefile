@@ -1,20 +1,31 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup
+ON_DEVICE := tests --ignore tests/frameworks
 
 # pip would spend minutes compiling modules that we never import. Python compiles those that we
 # do on first use instead, and has to keep the result.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test bench docs figures
+.PHONY: demo lint check test bench docs figures
 
 demo: .venv/demo
 	$(BIN)/python examples/ensemble.py
 
-test: .venv/dev
+lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup
+
+# A sample of every test of the package, for use while you work.
+check: lint
+	$(PYTEST) --quick --at-most 16 --ignore tests/frameworks --ignore tests/test_classroom.py \
+		--ignore tests/test_examples.py
+	$(PYTEST) --stand-in --quick --at-most 2 $(ON_DEVICE)
+
+test: lint
+	$(PYTEST)
+	$(PYTEST) --stand-in --quick $(ON_DEVICE)
 
 # For instance: make bench ARGS="--parts steps --device cuda", or ARGS="--tables my/folder".
 bench: .venv/dev

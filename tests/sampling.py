@@ -5,7 +5,7 @@ import random
 from collections import defaultdict
 
 
-def quick(items):
+def quick(items, most=None):
     """Each test's cases in which all pairs of values meet, or fewer if it is marked `costly`."""
     tests = defaultdict(list)
     for item in items:
@@ -13,8 +13,8 @@ def quick(items):
     chosen = set()
     for name, cases in tests.items():
         random.Random(name).shuffle(cases)  # so that tests differ in what they leave out
-        limit = cases[0].get_closest_marker("costly")
-        chosen.update(itertools.islice(covering(cases, _values), limit.args[0] if limit else None))
+        limits = [mark.args[0] for mark in cases[0].iter_markers("costly")] + [most or len(cases)]
+        chosen.update(itertools.islice(covering(cases, _values), min(limits)))
     return [item for item in items if item in chosen]
 
 

@@ -1,5 +1,6 @@
 """The table of optimizers, and small helpers."""
 
+import contextlib
 import copy
 import io
 from dataclasses import dataclass, field
@@ -85,6 +86,17 @@ def maker(dtype, device):
 
     make.info = torch.finfo(dtype)
     return make
+
+
+@contextlib.contextmanager
+def defaults(default):
+    """Another default device, or dtype."""
+    torch.set_default_dtype(default if isinstance(default, torch.dtype) else torch.float32)
+    try:
+        with torch.device(default) if isinstance(default, str) else contextlib.nullcontext():
+            yield
+    finally:
+        torch.set_default_dtype(torch.float32)
 
 
 def linear(*pairs):

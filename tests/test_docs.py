@@ -27,6 +27,7 @@ def test_code_blocks_run(page, tmp_path, monkeypatch):
     exec(compile("\n".join(python_blocks(page)), page.name, "exec"), {"__name__": "page"})
 
 
+@pytest.mark.costly(0)
 def test_the_first_example_needs_no_extra():
     hide = "import sys; sys.modules.update(dict.fromkeys(['matplotlib', 'numba', 'tqdm', 'scipy']))"
     code = hide + "\n" + python_blocks(ROOT / "README.md")[0]

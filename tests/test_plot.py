@@ -9,7 +9,6 @@ import torch
 
 import torch_mirror as tm
 from tests.catalogue import KERNELS
-from tests.support import DEVICES
 from torch_mirror import plot
 
 PATH = [[1, 0, 0], [0, 1, 0], [0, 0, 1], [0.5, 0.25, 0.25]]
@@ -42,7 +41,6 @@ def test_paths_land_where_they_belong(form):
     np.testing.assert_allclose(plot.weights(form(PATH)).lines[2].get_ydata(), [0, 0, 1, 0.25])
 
 
-@pytest.mark.parametrize("device", DEVICES)
 def test_contours_circle_the_minimum_of_a_loss_that_is_infinite_at_the_edge(device):
     p = torch.tensor([0.5, 0.3, 0.2], device=device, requires_grad=True)
     ax = plot.simplex(torch.tensor(PATH, device=device), lambda w: -p @ (w - 0.02).log())
@@ -88,6 +86,7 @@ def test_an_unbounded_constraint_runs_off_the_picture():
     assert ax.get_xlim()[0] < 0 and ax.get_xlim()[1] < ax.patches[0].get_xy()[:, 0].max() < 9
 
 
+@pytest.mark.costly(1)
 @pytest.mark.parametrize("name", ["Euclidean", "Entropy", "BitEntropy", "Burg", "Quartic", "own"])
 def test_level_sets_of_a_divergence_are_level(name):
     kernel, centre = KERNELS[name].kernel, torch.tensor([0.4, 0.6], dtype=torch.float64)

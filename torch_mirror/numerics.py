@@ -8,7 +8,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._C import _functorch
 from torch._subclasses import FakeTensor
+from torch.autograd import forward_ad
 
 #: A longer running sum in float32 loses digits if its terms are equal or tiny: all round one way.
 SHORT_SUM = 256
@@ -43,6 +45,29 @@ def has_float64(device: torch.device) -> bool:
     except (TypeError, RuntimeError):
         return False
     return True
+
+
+def is_transformed(x: Tensor) -> bool:
+    """Whether x is inside `vmap` or another transform of `torch.func`."""
+    return not torch.compiler.is_compiling() and _functorch.is_functorch_wrapped_tensor(x)
+
+
+def is_tracked(*values: Tensor | float) -> bool:
+    """Whether autograd, in either mode, may be following any of these."""
+    return any(
+        (x.requires_grad and torch.is_grad_enabled())
+        or is_transformed(x)
+        or forward_ad.unpack_dual(x).tangent is not None
+        for x in values
+        if isinstance(x, Tensor)
+    )
+
+
+def everywhere(condition: Tensor) -> bool:
+    """Whether all entries are true, under `vmap` for the whole batch. It syncs with the host."""
+    while is_transformed(condition):
+        condition = _functorch.get_unwrapped(condition)
+    return bool(condition.all())
 
 
 def exp_remainder(d: Tensor) -> Tensor:
@@ -95,7 +120,7 @@ class Spectrum:
         # eigh raises on a non-finite entry; callers report those in their own words.
         self.values, self.vectors = torch.linalg.eigh(matrix.detach().nan_to_num(0, 0, 0))
         self._change = None
-        if matrix.requires_grad:
+        if is_tracked(matrix):
             self._change = matmul(self.vectors.mT, matrix - matrix.detach(), self.vectors)
             self.values = self.values + self._change.diagonal(dim1=-2, dim2=-1)
 
@@ -104,18 +129,17 @@ class Spectrum:
         result = from_spectrum(images, self.vectors)
         if self._change is None:
             return result
-        with torch.no_grad():
-            (run, run_is_noise), (rise, rise_is_noise) = map(_differences, (self.values, images))
-            slope = slopes()
-            tangent = (slope.unsqueeze(-1) + slope.unsqueeze(-2)) / 2
-            divided = torch.where(run_is_noise | rise_is_noise, tangent, rise / run)
-            divided.diagonal(dim1=-2, dim2=-1).zero_()
+        (run, run_is_noise), (rise, rise_is_noise) = map(_differences, (self.values, images))
+        slope = slopes().detach()
+        tangent = (slope.unsqueeze(-1) + slope.unsqueeze(-2)) / 2
+        divided = torch.where(run_is_noise | rise_is_noise, tangent, rise / run)
+        divided.diagonal(dim1=-2, dim2=-1).zero_()
         return result + matmul(self.vectors, divided * self._change, self.vectors.mT)
 
 
 def _differences(values: Tensor) -> tuple[Tensor, Tensor]:
     """All pairwise differences, and which of them have lost half their digits."""
-    rows, columns = values.unsqueeze(-1), values.unsqueeze(-2)
+    rows, columns = values.detach().unsqueeze(-1), values.detach().unsqueeze(-2)
     noise = torch.finfo(values.dtype).eps ** 0.5 * torch.maximum(rows.abs(), columns.abs())
     return rows - columns, (rows - columns).abs() <= noise
 

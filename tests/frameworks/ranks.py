@@ -163,6 +163,27 @@ def zero_redundancy():
     assert_near(model.module.rows, twin.rows.detach(), 1e-12)
 
 
+def a_wiped_bucket_is_no_gradient():
+    model = torch.nn.parallel.DistributedDataParallel(Model(), gradient_as_bucket_view=True)
+    optimizer = tm.EntropicMD(model.parameters())
+    for _ in range(3):
+        model(torch.rand(4, 5, dtype=torch.float64)).backward()
+        assert optimizer.gap() > 0.01
+        optimizer.step()
+        optimizer.zero_grad(set_to_none=False)
+        with pytest.raises(RuntimeError, match="stale"):
+            optimizer.gap()
+
+
+def moves_to_the_cpu_after_a_step(row):
+    model = sharded()
+    optimizer = row(model.parameters())
+    train(model, optimizer, range(2), split=True)
+    before = whole(model.cpu().mix)
+    train(model, optimizer, range(3, 5), split=True)
+    assert not torch.equal(whole(model.mix), before)
+
+
 def fsdp1_is_refused(use_orig_params):
     model = FullyShardedDataParallel(
         Model(), device_id=torch.device("cpu"), use_orig_params=use_orig_params
@@ -211,6 +232,9 @@ def scenarios(folder):
             partial(a_bad_gradient_on_one_rank_stops_both, constraint),
         )
     yield "zero-redundancy", zero_redundancy
+    yield "bucket-views", a_wiped_bucket_is_no_gradient
+    for name in ("EntropicMD", "MirrorAdam", "BregmanPG-search"):
+        yield f"to-cpu-{name}", partial(moves_to_the_cpu_after_a_step, ROWS[name])
     for use_orig_params in (False, True):
         yield f"fsdp1-{use_orig_params}", partial(fsdp1_is_refused, use_orig_params)
 

@@ -30,6 +30,7 @@ def verdicts(tmp_path_factory):
     return [json.loads((folder / f"{rank}.json").read_text()) for rank in "01"]
 
 
+@pytest.mark.costly(0)
 @pytest.mark.parametrize("name", [name for name, _ in ranks.scenarios(Path())])
 def test_on_two_processes(name, verdicts):
     for verdict in verdicts:

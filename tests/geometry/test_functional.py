@@ -123,3 +123,25 @@ def test_inputs_are_untouched_and_never_returned():
 def test_bad_input(error, message, call):
     with pytest.raises(error, match=message):
         call(torch.ones(3))
+
+
+SPARSE = ["simplex", tm.Simplex(upper=0.8), AT_MOST, tm.Simplex(upper=torch.ones(3))]
+
+
+@pytest.mark.parametrize("constraint", SPARSE, ids=str)
+@pytest.mark.parametrize("rows", [1, 5000], ids=["sorted", "thinned"])
+def test_minus_infinity_masks_a_score(constraint, rows):
+    y = torch.tensor([[1, 0.5, -math.inf]] * rows, requires_grad=True)
+    x = tm.project(y, constraint)
+    assert_near(x[0], [0.75, 0.25, 0])
+    x[0, 0].backward()
+    assert_near(y.grad[0], [0.5, -0.5, 0])
+
+
+def test_infinity_is_projected_only_where_the_answer_is_clear():
+    assert tm.project(torch.tensor([-math.inf, math.inf]), tm.Box(0, 1)).tolist() == [0, 1]
+    for y, constraint in (([-math.inf] * 2, "simplex"), ([0, math.inf], "simplex")):
+        with pytest.raises(ValueError, match="must be finite"):
+            tm.project(torch.tensor(y), constraint)
+    with pytest.raises(ValueError, match="must be finite"):
+        tm.project(torch.tensor([0, -math.inf]), tm.Box(upper=1))

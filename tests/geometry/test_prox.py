@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 import torch_mirror as tm
 from tests.catalogue import CONSTRAINTS, KERNELS, N, geometries, inside
-from tests.support import assert_near
+from tests.support import assert_near, defaults, maker
+from torch_mirror.numerics import has_float64
 
 pytestmark = [
     pytest.mark.parametrize("names", list(geometries()), ids="-".join),
@@ -59,6 +60,7 @@ class Case:
         return 0.05 if self.constraint is None else 1.0
 
 
+@pytest.mark.costly(40)
 @seeds(4)
 def test_optimality_inequality(names, seed):
     case = Case(names, seed)
@@ -71,6 +73,7 @@ def test_optimality_inequality(names, seed):
             assert left >= step * case.cost(best) + d(best, case.y) + d(x, best) - 1e-10
 
 
+@pytest.mark.costly(40)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["32", "64"])
 @seeds(2)
 def test_feasible_at_any_step(names, dtype, seed):
@@ -95,6 +98,7 @@ def test_feasible_at_any_step(names, dtype, seed):
             assert (excess if constraint.at_most else excess.abs()).max() <= 4 * eps
 
 
+@pytest.mark.costly(40)
 @seeds(3)
 def test_float32_agrees_with_float64(names, seed):
     case = Case(names, seed)
@@ -107,6 +111,7 @@ def test_float32_agrees_with_float64(names, seed):
     assert_near(single, exact, 3e-5)
 
 
+@pytest.mark.costly(40)
 def test_gradcheck(names):
     case = Case(names, 1)
     inputs = case.y[0], case.a[0], torch.tensor(case.safe_step / 2, dtype=torch.float64)
@@ -128,3 +133,33 @@ def test_optimizers_take_this_step(names):
         expected = case.prox(expected, x.grad, case.safe_step / 4)
         optimizer.step()
         assert_near(x, expected, 1e-10)
+
+
+@pytest.mark.costly(40)
+def test_vmap_is_the_batched_call_and_both_modes_of_autograd_agree(names):
+    case = Case(names, 3)
+
+    def prox(y, a):
+        return case.prox((y + y.mT) / 2 if case.matrices else y, a, case.safe_step / 2)
+
+    assert_near(torch.vmap(prox)(case.y, case.a), prox(case.y, case.a), 1e-12)
+    forward, reverse = (
+        torch.stack(jacobian(prox, (0, 1))(case.y[0], case.a[0]))
+        for jacobian in (torch.func.jacfwd, torch.func.jacrev)
+    )
+    assert_near(forward, reverse, 1e-9)
+
+
+@pytest.mark.costly(40)
+def test_the_inputs_decide_the_device_and_dtype(names, device):
+    case, new = Case(names, 4), maker(torch.float32, device)
+    if case.matrices and not has_float64(torch.device(device)):
+        pytest.skip("MPS has no eigh")
+    found = []
+    for make, default in ((torch.Tensor.float, "cpu"), (new, "meta"), (new, torch.float64)):
+        y, a = make(case.y), make(case.a).requires_grad_()
+        with defaults(default):
+            x = case.prox(y, a, case.safe_step)
+            found.append(torch.stack([x, *torch.autograd.grad(x.square().sum(), a)]))
+        assert (x.device, x.dtype) == (y.device, torch.float32)
+        assert_near(found[-1], found[0], 1e-4)

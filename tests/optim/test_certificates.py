@@ -54,6 +54,7 @@ GEOMETRIES = {
 }
 
 
+@pytest.mark.costly(2)
 @pytest.mark.parametrize("options", GEOMETRIES.values(), ids=GEOMETRIES)
 def test_gap_bounds_the_error_and_both_certificates_vanish(options):
     x = (torch.eye(3, dtype=torch.float64) + 0.1) / 3.3
@@ -112,4 +113,66 @@ def test_a_write_after_a_search_makes_the_gradient_stale(row):
     assert optimizer.gap() < 1e-4
     w.data.copy_(torch.tensor([0.1, 0.9]))
     with pytest.raises(RuntimeError, match="stale"):
+        optimizer.gap()
+
+
+def zero_by_hand(optimizer, w):
+    w.grad = torch.zeros_like(w)
+
+
+def zero_after_backward(optimizer, w):
+    optimizer.zero_grad()
+    w[0].backward()
+    optimizer.zero_grad(set_to_none=False)
+
+
+def change_the_group(optimizer, w):
+    optimizer.param_groups[0]["constraint"] = tm.Simplex(upper=0.99)
+    w.grad.mul_(0.5)
+
+
+TOUCHES = {
+    "clip norm": lambda _, w: torch.nn.utils.clip_grad_norm_([w], 1e-9),
+    "clip value": lambda _, w: torch.nn.utils.clip_grad_value_([w], 1e-9),
+    "zero twice": lambda _, w: w.grad.zero_().zero_(),
+    "zero by hand": zero_by_hand,
+    "zero after backward": zero_after_backward,
+    "change the group": change_the_group,
+}
+
+
+@rows()
+@pytest.mark.parametrize("touch", TOUCHES)
+def test_no_edit_makes_a_used_gradient_fresh(row, touch):
+    w = torch.tensor([0.5, 0.5], requires_grad=True)
+    optimizer, closure = row([w], 0.01), backward(lambda w: w[0].exp(), w)
+    optimizer.step(closure)
+    TOUCHES[touch](optimizer, w)
+    for certificate in (optimizer.gap, optimizer.residual):
+        with pytest.raises(RuntimeError, match="stale"):
+            certificate()
+    closure()
+    assert optimizer.gap() == optimizer.gap(closure) > 0
+
+
+@rows(lambda row: not row.searches)
+@pytest.mark.parametrize("requires_grad", [False, True])
+def test_a_gradient_set_by_hand_may_be_refilled_but_not_wiped(row, requires_grad):
+    w = torch.tensor([0.5, 0.5], requires_grad=requires_grad)
+    optimizer = row([w], 0.01)
+    optimizer.step(linear((w, [1, 0])))
+    w.grad.zero_().zero_()
+    with pytest.raises(RuntimeError, match="stale"):
+        optimizer.gap()
+    w.grad.copy_(torch.tensor([0, 2]))
+    assert optimizer.gap() == pytest.approx(2 * w[1].item())
+
+
+@rows(lambda row: not row.searches)
+def test_a_gradient_added_to_a_used_one_draws_a_warning(row):
+    w = torch.tensor([0.5, 0.5], requires_grad=True)
+    optimizer = row([w])
+    optimizer.step(backward(lambda w: w[0], w))
+    w[1].backward()
+    with pytest.warns(UserWarning, match="zero_grad"):
         optimizer.gap()

@@ -34,6 +34,7 @@ def fixed(row):
     return not row.searches
 
 
+@pytest.mark.costly(40)
 @rows()
 @pytest.mark.parametrize("lr", [1e-12, 1.0, 1e15])
 @pytest.mark.parametrize("bounds", [(0, None), (0.0625, 0.375)])
@@ -47,6 +48,7 @@ def test_1_feasible_after_every_step(row, new, lr, bounds):
         assert lower <= w.min() and w.max() <= (upper or 1)
 
 
+@pytest.mark.costly(2)
 @rows(fixed)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_1_no_drift_in_fifty_thousand_weights(row, dtype, device):
@@ -119,6 +121,7 @@ def test_4_an_underflowed_weight_is_remembered(row, new, depth):
     assert_near(w, [0.5, 0.5], max(1e-4, new.info.eps))
 
 
+@pytest.mark.costly(16)
 @rows(lambda row: row.kernel)
 def test_4_a_crushed_weight_comes_back(row, new):
     w = new([0.5, 0.5])
@@ -217,6 +220,7 @@ def test_6_moments_survive_a_write(row, new):
     assert 0.02 < abs(w[0] - 0.75) < 0.25
 
 
+@pytest.mark.costly(6)
 @rows()
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_7_low_precision_keeps_learning(row, dtype, device):
@@ -280,6 +284,7 @@ def test_9_a_start_outside_the_domain_is_refused(row, new, start):
     torch.testing.assert_close(exact(bad), exact(start), equal_nan=True)
 
 
+@pytest.mark.costly(40)
 @rows()
 @pytest.mark.parametrize("upper", [None, torch.tensor([0.5, 0.4, 0.9])])
 def test_10_checkpoints_resume_bit_for_bit(row, new, upper):

@@ -91,10 +91,14 @@ def test_groups_must_agree_on_options_of_the_whole_optimizer(option):
 
 
 @rows()
-@pytest.mark.parametrize("dtype", [torch.int64, torch.complex64])
-def test_only_real_floats(row, dtype):
+def test_only_real_floats_can_be_constrained(row):
     with pytest.raises(ValueError, match="floating-point"):
-        row([torch.ones(2, dtype=dtype)])
+        row([torch.ones(2, dtype=torch.complex64)])
+    codes = torch.ones(2, dtype=torch.int64)
+    optimizer = row([codes])  # frozen so far
+    codes.grad = torch.ones_like(codes)
+    with pytest.raises(ValueError, match="floating-point"):
+        optimizer.step(linear((codes, [1, 2])))
 
 
 @rows()

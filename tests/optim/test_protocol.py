@@ -214,6 +214,7 @@ WITHOUT_DATA = {
 }
 
 
+@pytest.mark.costly(28)
 @fixed
 @pytest.mark.parametrize("name", WITHOUT_DATA)
 @pytest.mark.parametrize("mode", ["meta", "fake", "fake-meta"])
@@ -264,6 +265,7 @@ def compiled_run(build, backend):
     return counts, graphs
 
 
+@pytest.mark.costly(1)
 @fixed
 @pytest.mark.parametrize("validate", [False, True])
 def test_a_compiled_step_does_not_recompile_when_lr_changes(row, validate):
@@ -272,6 +274,7 @@ def test_a_compiled_step_does_not_recompile_when_lr_changes(row, validate):
     assert len(graphs[0].graph.nodes) > 30  # it is the step itself that was captured
 
 
+@pytest.mark.costly(0)
 def test_inductor_compiles_a_whole_model():
     def build(params, lr):
         return tm.MirrorAdam(

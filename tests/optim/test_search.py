@@ -168,6 +168,7 @@ BUDGETS = {
 }
 
 
+@pytest.mark.costly(3)
 @pytest.mark.parametrize(
     ("method", "name"), [(method, name) for method, names in BUDGETS.items() for name in names]
 )

@@ -1,6 +1,8 @@
 """The in-place and the fused entropic step, against the general one and against float64."""
 
 import math
+import os
+import subprocess
 import sys
 import warnings
 
@@ -9,7 +11,7 @@ import torch
 
 import torch_mirror as tm
 from benchmarks.steps import peak_bytes
-from tests.support import assert_identical, assert_near, linear, snapshot, through_file
+from tests.support import assert_identical, assert_near, linear, run, snapshot, through_file
 
 PATHS = {
     "in-place": {},
@@ -27,6 +29,7 @@ def _masks_are_expected():
     warnings.filterwarnings("ignore", "Some entries")
 
 
+@pytest.mark.costly(2)
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 def test_all_paths_agree_over_a_thousand_steps(shape):
     """With weights that sink far below the floor and return, masks, long steps and writes."""
@@ -172,3 +175,39 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "numba", None)
     with pytest.raises(ImportError, match="extra 'fused'"):
         tm.EntropicMD([torch.ones(2)], fused=True)
+
+
+@paths
+@pytest.mark.parametrize("kind", [tm.EntropicMD, tm.MirrorAdam])
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float64])
+def test_a_gradient_of_another_dtype(options, kind, dtype):
+    w, twin = torch.nn.Parameter(torch.ones(3) / 3), torch.ones(3) / 3
+    w.grad_dtype, twin.grad = dtype, torch.tensor([0.0, 1, 2])
+    w.grad = twin.grad.to(dtype)
+    for optimizer in (kind([w], **options), kind([twin])):
+        run(optimizer, None, 3)
+    assert_near(w, twin)
+
+
+HOSTILE = """
+import numba.core.caching, threading, torch, torch_mirror as tm
+numba.core.caching.CacheImpl._locator_classes = []  # as when no folder can be written to
+
+def train(w):
+    torch.set_num_threads(2)
+    optimizer = tm.EntropicMD([w], 0.01, fused=True)
+    w.grad = torch.arange(2.0).repeat(2**18, 1)
+    for _ in range(100):
+        optimizer.step()
+
+weights = [torch.full((2**18, 2), 0.5) for _ in range(2)]
+threads = [threading.Thread(target=train, args=[w]) for w in weights]
+[thread.start() for thread in threads], [thread.join() for thread in threads]
+assert (torch.cat(weights)[:, 0] - 0.731059).abs().max() < 1e-4
+"""
+
+
+@pytest.mark.costly(0)
+def test_fused_steps_in_two_threads_with_no_cache_folder():
+    environment = {**os.environ, "NUMBA_THREADING_LAYER": "workqueue"}
+    subprocess.run([sys.executable, "-c", HOSTILE], env=environment, check=True)

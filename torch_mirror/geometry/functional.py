@@ -5,10 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from ..arrays import cast
 from ..constraints import Constraint
 from ..errors import StepError
 from ..kernels.base import Kernel
-from ..numerics import has_values
+from ..numerics import everywhere, has_values, saturate
 from ..regularizers import Regularizer
 from .layout import is_distributed
 from .resolve import Choice, resolve
@@ -47,20 +48,30 @@ def prox(
         y, a = torch.broadcast_tensors(y, a)
     except (RuntimeError, TypeError) as error:
         raise ValueError(f"y and a must be tensors that broadcast together: {error}") from error
+    if y.is_complex():
+        raise ValueError("y must hold real floating-point numbers; use torch.view_as_real.")
     space = resolve(Choice(kernel, constraint, regularizer), y)
     layout = space.layout
     if isinstance(step, Tensor) and step.numel() == 1:
-        step = step.reshape(()).to(y.device, layout.work)
-    if isinstance(step, Tensor) and step.ndim or has_values(y) and not 0 <= step < math.inf:
+        step = cast(step.reshape(()), layout.work, y.device)
+    sound = (step >= 0) & (step < math.inf)
+    if isinstance(sound, Tensor):
+        sound = not sound.ndim and (not has_values(y) or everywhere(sound))
+    if not sound:
         raise ValueError(f"step must be one finite number that is at least 0, not {step}.")
     if y.numel() == 0:
         return y.clone()
-    start = layout.read(y).to(layout.work)
+    given = layout.read(y).to(layout.work)
+    start = saturate(given)
     point = space.lift(start)
     a = point.unmasked(layout.read(a).to(layout.work))
     result = space.show(space.prox(point, a, step))
     if has_values(y):
-        if layout.any(space.outside(start.detach(), point)):
+        outside = space.outside(start.detach(), point)
+        if not layout.all_finite(given):  # an infinite entry must end on its bound
+            bound = space.region.lower.where(given < 0, space.region.upper).to(layout.dtype)
+            outside = outside | (given.isinf() & ((result != bound) | bound.isinf()))
+        if not everywhere(~layout.any(outside)):
             raise ValueError(f"The entries of y must be {space.requirement}.")
         if not layout.all_finite(a):
             raise StepError("a holds NaN or inf; the step needs finite numbers.")
@@ -75,7 +86,8 @@ def project(y: Tensor, constraint: Constraint | str, kernel: Kernel | str = "euc
         argmin over x in C of  D(x, y)
 
     Args:
-        y: The point to project, in the kernel's domain. Leading dims are a batch.
+        y: The point to project, in the kernel's domain. Leading dims are a batch. Under the
+            Euclidean kernel an entry of -inf ends on its lower bound, as a masked score should.
         constraint: C.
         kernel: h. On a simplex, "euclidean" gives sparsemax and "entropy" divides by the sum.
 

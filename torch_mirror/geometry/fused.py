@@ -21,6 +21,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import SHORT_SUM, weight_floor
+from .jit import jit, run_in_threads
 from .simd import bits, exp2, f32, fill8, fill16, i32, log, sum8, sum16
 
 Array = Any
@@ -36,11 +37,10 @@ _FLOOR = f32(weight_floor(torch.float32))
 _LOG_FLOOR, _LOG2_E = f32(math.log(_FLOOR)), f32(math.log2(math.e))
 _DEEPEST = f32(_LOG_FLOOR - LONGEST_STEP)  # any deeper ends at the floor, and would be subnormal
 
-_OPTIONS: Any = {"error_model": "numpy", "cache": True, "nogil": True}
-_summing = numba.njit(fastmath={"contract", "reassoc", "nsz"}, **_OPTIONS)
-_inline = numba.njit(fastmath={"contract"}, forceinline=True, **_OPTIONS)
-_serial = numba.njit(fastmath={"contract"}, **_OPTIONS)
-_threaded = numba.njit(parallel=True, **_OPTIONS)
+_summing = jit(fastmath={"contract", "reassoc", "nsz"})
+_inline = jit(fastmath={"contract"}, forceinline=True)
+_serial = jit(fastmath={"contract"})
+_threaded = jit(parallel=True)
 
 
 class FusedStep:
@@ -82,11 +82,8 @@ class FusedStep:
         if self._threads == 1:
             serial(0, blocks, *arguments)
             return
-        # numba may share torch's OpenMP runtime, whose thread count it sets when it starts.
-        ours = torch.get_num_threads()
-        threaded(np.arange(self._threads + 1) * blocks // self._threads, arguments)
-        if torch.get_num_threads() != ours:
-            torch.set_num_threads(ours)
+        cuts = np.arange(self._threads + 1) * blocks // self._threads
+        run_in_threads(threaded, cuts, arguments)
 
 
 @_inline

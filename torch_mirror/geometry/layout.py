@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..numerics import working_dtype
+from ..arrays import cast
+from ..numerics import everywhere, is_transformed, working_dtype
 from ..values import Bound
 
 
@@ -50,7 +51,7 @@ class Layout:
             overflows = abs(value) > torch.finfo(self.work).max
             value = math.copysign(math.inf, value) if overflows else value
             return torch.full((), value, dtype=self.work, device=self.device)
-        value = value.to(self.device, self.work)
+        value = cast(value, self.work, self.device)
         return self.part_of(value.expand(self.shape)) if self.sharded else value
 
     def total(self, x: Tensor) -> Tensor:
@@ -59,7 +60,8 @@ class Layout:
 
     def all_finite(self, x: Tensor) -> bool:
         """Whether no entry is NaN or infinite. A finite sum shows that in one pass."""
-        return math.isfinite(self.total(x.detach()).item()) or not self.any(~x.isfinite())
+        quick = not is_transformed(x) and math.isfinite(self.total(x.detach()).item())
+        return quick or everywhere(~self.any(~x.isfinite()))
 
     def any(self, flags: Tensor) -> Tensor:
         """Whether any entry is true, as a scalar."""
@@ -96,6 +98,22 @@ class Slices:
         else:
             partial = reduce(x, self.dims, keepdim=True)
         return self.layout.combine(partial, self.dims, op)
+
+
+class ComplexLayout(Layout):
+    """A complex tensor, as pairs of real numbers in one more dim."""
+
+    def __init__(self, param: Tensor) -> None:
+        super().__init__(torch.Size([*param.shape, 2]), param.dtype.to_real(), param.device)
+
+    def read(self, stored: Tensor) -> Tensor:
+        return torch.view_as_real(stored.resolve_conj())
+
+    def write(self, stored: Tensor, value: Tensor) -> None:
+        torch.view_as_real(stored).copy_(value)
+
+    def storable(self, value: Tensor) -> Tensor:
+        return torch.view_as_complex(value.clone(memory_format=torch.contiguous_format))
 
 
 class ShardedLayout(Layout):
@@ -160,11 +178,13 @@ class GatheredLayout(Layout):
 
 def is_distributed(tensor: object) -> bool:
     """Whether this is a DTensor, without the slow import of its module."""
-    return hasattr(tensor, "device_mesh")
+    return isinstance(tensor, Tensor) and hasattr(tensor, "device_mesh")
 
 
 def layout_of(param: Tensor, *, whole: bool) -> Layout:
     """The layout of `param`. With `whole`, a sharded parameter is gathered for each step."""
+    if param.is_complex():
+        return ComplexLayout(param)
     if not is_distributed(param):
         return Layout(param.shape, param.dtype, param.device)
     return GatheredLayout(param) if whole else ShardedLayout(param)

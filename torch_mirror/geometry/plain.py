@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..numerics import has_values, saturate
+from ..numerics import everywhere, has_values, saturate
 from .point import Point
 from .regions import SimplexRegion
 
@@ -51,8 +51,7 @@ def sparsemax(region: SimplexRegion, target: Tensor) -> Tensor:
     """max(target - ν, 0), which meets the total: the Euclidean projection."""
     slices = region.slices
     x = target - slices.max(target.detach())  # so that ν is small, however large the entries
-    with torch.no_grad():
-        nu = _by_sorting(region, x) if sorts(region) else _by_thinning(region, x)
+    nu = (_by_sorting if sorts(region) else _by_thinning)(region, x.detach())
     x = x.sub_(nu).relu_()
     # This removes the rounding of ν from the sum, and gives autograd the derivative of ν.
     live = x.detach().sign()
@@ -70,11 +69,11 @@ def _by_sorting(region: SimplexRegion, target: Tensor) -> Tensor:
 def _by_thinning(region: SimplexRegion, target: Tensor) -> Tensor:
     """Newton's method from below. Each step drops entries, and it ends with one that drops none."""
     slices, scratch = region.slices, torch.empty_like(target)
-    nu = (slices.mean(target) - region.total / slices.length).clamp_(min=-region.total)
+    nu = (slices.mean(target) - region.total / slices.length).clamp(min=-region.total)
     last_count = None
     while True:
-        excess = slices.sum(torch.sub(target, nu, out=scratch).relu_()) - region.total
+        excess = slices.sum(scratch.copy_(target).sub_(nu).relu_()) - region.total
         count = slices.sum(scratch.sign_()).nan_to_num_(1)
-        if last_count is not None and (not has_values(count) or torch.equal(count, last_count)):
+        if last_count is not None and (not has_values(count) or everywhere(count == last_count)):
             return nu
-        nu, last_count = nu + (excess / count).clamp_(min=0), count
+        nu, last_count = nu + (excess / count).clamp(min=0), count

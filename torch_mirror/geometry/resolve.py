@@ -20,7 +20,7 @@ from ..values import anywhere, require_broadcast
 from .coupled import CoupledSpace
 from .custom import CustomSpace, Geometry
 from .feasible import feasible_region
-from .layout import Layout, layout_of
+from .layout import Layout, is_distributed, layout_of
 from .regions import Region, SpectralRegion
 from .separable import SeparableSpace
 from .space import Space
@@ -50,11 +50,23 @@ class Choice(NamedTuple):
     geometry: Geometry | None = None
 
 
+def spelled_out(choice: Choice) -> Choice:
+    """The same geometry with objects for names and defaults, so that equal ones compare equal."""
+    if choice.geometry is not None:
+        return choice
+    constraint = _constraint(choice.constraint)
+    return Choice(_kernel(choice.kernel, constraint), constraint, _regularizer(choice.regularizer))
+
+
 def resolve(choice: Choice, param: Tensor, *, whole: bool = False, quiet: bool = False) -> Space:
     """The space for `param`. `whole` gathers a sharded parameter even if its step need not."""
-    if not isinstance(param, Tensor) or not param.is_floating_point() or param.is_sparse:
-        found = f"{param.dtype}, {param.layout}" if isinstance(param, Tensor) else type(param)
-        raise ValueError(f"Only dense real floating-point tensors can be optimized, not {found}.")
+    free = choice in (Choice(), Choice("euclidean"), Choice(Euclidean()))
+    pairs = param.is_complex() and free and not is_distributed(param)
+    if not (param.is_floating_point() or pairs) or param.is_sparse:
+        raise ValueError(
+            f"Only dense real floating-point tensors can be optimized, not {param.dtype}, "
+            f"{param.layout}. A complex one can, with no kernel, constraint or regularizer."
+        )
     if choice.geometry is not None:
         return _custom_space(choice, layout_of(param, whole=True))
     constraint = _constraint(choice.constraint)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..numerics import has_values
+from ..numerics import everywhere, has_values
 
 # Maps x to the function's value, its slope, and the value's rounding error.
 Equation = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
@@ -21,24 +21,24 @@ def find_root(equation: Equation, start: Tensor) -> tuple[Tensor, bool]:
     did not, no float is closer. Each iteration reads one flag from the device.
     """
     largest = torch.finfo(start.dtype).max
-    x, low, high = start, torch.full_like(start, -largest), torch.full_like(start, largest)
+    x, low, high = start.detach(), torch.full_like(start, -largest), torch.full_like(start, largest)
     stuck = torch.zeros_like(start, dtype=torch.bool)
     for count in range(_ENOUGH_STEPS):
-        value, slope, noise = equation(x)
+        value, slope, noise = map(Tensor.detach, equation(x))
         solved = ~(value.abs() > noise.nan_to_num(0, 0, 0))  # NaN input is reported elsewhere
         newton = x - value / slope
         done = solved | stuck | ((newton == x) & (x != 0) & slope.isfinite())
-        if not has_values(x) or done.all():
+        if not has_values(x) or everywhere(done):
             break
         low, high = torch.where(value < 0, x, low), torch.where(value > 0, x, high)
         trusted = (low < newton) & (newton < high) & (count < _FREE_NEWTON_STEPS or count % 2 == 0)
-        if not (trusted | done).all():
+        if not everywhere(trusted | done):
             middle = _middle(low, high, by_rank=count % 4 == 3)
             stuck = (middle == low) | (middle == high)
             newton = torch.where(trusted, newton, middle)
         x = torch.where(done, x, newton)
         stuck = stuck | done
-    return x, not has_values(x) or bool(solved.all())
+    return x, not has_values(x) or everywhere(solved)
 
 
 def _middle(low: Tensor, high: Tensor, *, by_rank: bool) -> Tensor:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import Entropy, Euclidean, SeparableKernel
-from ..numerics import saturate
+from ..numerics import is_tracked, saturate
 from ..regularizers import Regularizer
 from ..values import anywhere, with_tensors
 from . import plain
@@ -205,7 +205,7 @@ class SeparableSpace(Space):
 
         with torch.no_grad():
             root, _ = find_root(equation, target.clamp(entries.low, entries.high))
-        if not target.requires_grad:
+        if not is_tracked(target, ridge):
             return root
         value, slope, _ = equation(root)  # implicit differentiation
         return root - (value - value.detach()) / slope.detach()
@@ -238,8 +238,8 @@ class SeparableSpace(Space):
         weight = None if scale is None else slices.min(scale) / scale
         pull = self._pull(a - level, rate)
         with torch.no_grad():
-            target = self._meet_total(point.dual, pull, total, entries, weight)
-        if point.dual.requires_grad or pull.requires_grad:
+            target = self._meet_total(point.dual, pull, total, entries, weight).detach()
+        if is_tracked(point.dual, pull):
             target = target + (point.dual - point.dual.detach()) + (pull - pull.detach())
         dual, free = self._respond(target, entries)
         x = self.primal(dual)
@@ -248,7 +248,7 @@ class SeparableSpace(Space):
         # A last Newton step, taken in x. It removes the rounding of the duals from the sum, and
         # its derivative is that of the exact root, so autograd need not see the iterations.
         with torch.no_grad():
-            slope = self._slope(x, free, entries.ridge) * (1 if weight is None else weight)
+            slope = self._slope(x, free, entries.ridge).detach() * (1 if weight is None else weight)
             share = (slope / slices.sum(slope)).nan_to_num(0)
             share = share if binding is None else share * binding
         return self.domain.inside(x + share * (region.total - slices.sum(x))), dual

@@ -9,9 +9,11 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from .jit import jit
+
 f32, i32 = np.float32, np.int32
 # Reordering these sums would undo their deliberate rounding, so only fused multiply-add is allowed.
-_exact = numba.njit(fastmath={"contract"}, error_model="numpy", cache=True, forceinline=True)
+_exact = jit(fastmath={"contract"}, forceinline=True)
 # Adding this rounds to an integer, and leaves that plus the exponent's bias in the low bits.
 _ROUNDER = f32(1.5 * 2**23 + 127)
 _LN2_HIGH, _LN2_LOW = f32(0.693359375), f32(np.log(2) - 0.693359375)

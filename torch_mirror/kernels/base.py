@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..numerics import is_transformed
 from ..values import Bound, Value
 
 # Gauss-Legendre nodes on [0, 1], with weights for ∫ (1 - τ) f(τ) dτ.
@@ -73,6 +74,8 @@ class SeparableKernel(Kernel):
 
     def curvature(self, x: Tensor) -> Tensor:
         """h''(x), entry by entry. Autograd finds it; a formula here is only faster."""
+        if is_transformed(x):
+            return torch.func.grad(lambda x: self.mirror(x).sum())(x.detach())
         with torch.inference_mode(False), torch.enable_grad():
             x = x.detach().clone().requires_grad_()
             return torch.autograd.grad(self.mirror(x).sum(), x)[0]

@@ -1,5 +1,6 @@
 """Adam's moments with a Bregman step."""
 
+import math
 from collections import defaultdict
 
 import torch
@@ -17,7 +18,7 @@ from ..regularizers import Regularizer
 from .adamw import AdamWBatch
 from .base import BregmanOptimizer
 from .move import Move, Plan
-from .options import Group, keywords
+from .options import Group, current, keywords
 from .slot import Slot, State
 
 
@@ -34,6 +35,11 @@ class MirrorAdam(BregmanOptimizer):
     Args:
         betas: The decay rates of the two moments.
         eps: Keeps d away from zero.
+        amsgrad: Takes d from the largest second moment so far.
+        foreach: Passed on to torch's AdamW, for the groups that it steps.
+        capturable: Keeps the count of steps on the device and never syncs, as a CUDA graph needs.
+            Only the first step is checked.
+        differentiable: Must be False.
 
     The other arguments are those of every optimizer.
 
@@ -47,6 +53,13 @@ class MirrorAdam(BregmanOptimizer):
         1.0
     """
 
+    _later_options = {
+        "amsgrad": False,
+        "foreach": None,
+        "capturable": False,
+        "differentiable": False,
+    }
+
     def __init__(
         self,
         params: ParamsT,
@@ -56,25 +69,31 @@ class MirrorAdam(BregmanOptimizer):
         constraint: Constraint | str | None = None,
         regularizer: Regularizer | None = None,
         geometry: Geometry | None = None,
-        betas: tuple[float, float] = (0.9, 0.999),
+        betas: tuple[float | Tensor, float | Tensor] = (0.9, 0.999),
         eps: float = 1e-8,
         weight_decay: float = 0,
+        amsgrad: bool = False,
         maximize: bool = False,
         validate: bool = True,
-        fused: bool = False,
+        foreach: bool | None = None,
+        capturable: bool = False,
+        differentiable: bool = False,
+        fused: bool | None = False,
     ) -> None:
         super().__init__(**keywords(locals()))
 
     def _update(self, move: Move) -> None:
         space, group, state, y = move.space, move.group, move.state, move.point
-        beta1, beta2 = group["betas"]
+        beta1, beta2 = (current(beta, on_host=False) for beta in group["betas"])
         g = space.region.deviation(move.grad, y, y.x)
 
-        state["step"] = step = state["step"] + 1
+        state["step"] = step = state["step"].to(g.device if group["capturable"] else "cpu") + 1
         state["exp_avg"] = m = saturate(beta1 * state["exp_avg"] + (1 - beta1) * g)
         state["exp_avg_sq"] = v = saturate(beta2 * state["exp_avg_sq"] + (1 - beta2) * g * g)
-        m_hat = m / (1 - beta1 ** step.double())
-        v_hat = saturate(space.pool(v) / (1 - beta2 ** step.double()))
+        if group["amsgrad"]:
+            state["max_exp_avg_sq"] = v = v.maximum(state["max_exp_avg_sq"])
+        m_hat = m / _weight_so_far(beta1, step, g.dtype)
+        v_hat = saturate(space.pool(v) / _weight_so_far(beta2, step, g.dtype))
         d = v_hat.sqrt() + max(group["eps"], torch.finfo(g.dtype).tiny ** 0.5)
 
         if group["weight_decay"]:  # outside the adaptive scaling, as in AdamW
@@ -82,11 +101,21 @@ class MirrorAdam(BregmanOptimizer):
         move.point = space.prox(y, saturate(m_hat).to(g.dtype), move.lr, d.to(g.dtype))
 
     def _moments(self, group: Group, space: Space, start: Point) -> State:
-        return {
-            "step": torch.tensor(0.0, dtype=torch.float32, device="cpu"),
-            "exp_avg": torch.zeros_like(start.x),
-            "exp_avg_sq": torch.zeros_like(start.x),
-        }
+        keys = ["exp_avg", "exp_avg_sq"] + ["max_exp_avg_sq"] * group["amsgrad"]
+        step = torch.zeros((), dtype=torch.float32, device="cpu")
+        return {"step": step, **{key: torch.zeros_like(start.x) for key in keys}}
+
+    def _check_group(self, group: Group, space: Space) -> None:
+        if not group.get("decoupled_weight_decay", True) and group["weight_decay"]:
+            raise ValueError(
+                "MirrorAdam has no decoupled_weight_decay=False: its decay is AdamW's. "
+                "Add the penalty to the loss instead."
+            )
+        if group["capturable"] and space.iterates:
+            raise ValueError(
+                "capturable=True forbids host syncs, but this geometry's step needs a root finder "
+                "that makes them. A Box works, and so does entropy on a Simplex without bounds."
+            )
 
     def _decay(self, group: Group) -> float:
         return 0
@@ -94,12 +123,19 @@ class MirrorAdam(BregmanOptimizer):
     def _shortcuts(
         self, group: Group, slots: list[Slot], lr: float | Tensor, doubted: list[Slot] | None
     ) -> tuple[list[Plan], list[Slot]]:
-        if isinstance(lr, Tensor) and not torch.compiler.is_compiling():
-            return [], slots  # torch's AdamW would read it
+        tensors = any(isinstance(value, Tensor) for value in (lr, *group["betas"]))
+        if group["capturable"] or (tensors and not torch.compiler.is_compiling()):
+            return [], slots  # torch's AdamW would read them
         batches, rest = defaultdict(list), []
         for slot in slots:
-            if slot.shows_everything:
+            if slot.shows_everything and not slot.param.is_complex():
                 batches[slot.layout.device, is_distributed(slot.param)].append(slot)
             else:
                 rest.append(slot)
         return [AdamWBatch(b, group, lr, self._moments) for b in batches.values()], rest
+
+
+def _weight_so_far(beta: float | Tensor, step: Tensor, dtype: torch.dtype) -> Tensor:
+    """1 - beta^step, in a form that does not cancel."""
+    log = beta.log() if isinstance(beta, Tensor) else math.log(beta) if beta else -math.inf
+    return -(step.to(dtype) * log).expm1()

@@ -26,7 +26,7 @@ class AdamWBatch:
         self._slots, self._group = slots, group
         self._lr, self._moments = lr, moments
         self._sharded = is_distributed(slots[0].param)
-        self._grads = [slot.dense_gradient() for slot in slots]
+        self._grads = [slot.dense_gradient().to(slot.param.dtype) for slot in slots]
         self.findings: list[float] = []
         self.checks: list[Tensor] = []
         if group["validate"] and self._sharded:
@@ -52,10 +52,11 @@ class AdamWBatch:
             self._grads,
             [state["exp_avg"] for state in states],
             [state["exp_avg_sq"] for state in states],
-            [],
+            [state["max_exp_avg_sq"] for state in states if group["amsgrad"]],
             [state["step"] for state in states],
             fused=True if group["fused"] and on_cpu and self._is_contiguous(states) else None,
-            amsgrad=False,
+            foreach=None if isinstance(self._lr, Tensor) else group["foreach"],
+            amsgrad=group["amsgrad"],
             beta1=group["betas"][0],
             beta2=group["betas"][1],
             lr=self._lr,
@@ -66,15 +67,16 @@ class AdamWBatch:
 
     def _is_contiguous(self, states: list[State]) -> bool:
         """torch's fused kernel walks memory, so it needs every tensor in the same order."""
-        moments = [state[key] for state in states for key in ("exp_avg", "exp_avg_sq")]
+        moments = [value for state in states for key, value in state.items() if "exp_avg" in key]
         tensors = [*(slot.param for slot in self._slots), *self._grads, *moments]
         return all(tensor.is_contiguous() for tensor in tensors)
 
     def _state(self, slot: Slot) -> State:
         state = slot.state
-        if "step" not in state:
+        if "step" not in state or (self._group["amsgrad"] and "max_exp_avg_sq" not in state):
             x = slot.values()
             slot.store(
-                state, {**self._moments(self._group, slot.space, Point(x, x)), "masked": False}
+                state,
+                {**self._moments(self._group, slot.space, Point(x, x)), "masked": False, **state},
             )
         return state

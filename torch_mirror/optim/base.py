@@ -4,10 +4,12 @@ import contextlib
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from operator import is_
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
 from ..errors import import_extra
@@ -16,8 +18,16 @@ from . import checkpoint
 from .certificates import current_gradients
 from .closure import Closure, Member
 from .fixed import FixedStep
+from .freshness import Freshness
 from .method import Method
-from .options import Group, check_options, parameter_name, require_agreement
+from .options import (
+    Group,
+    check_options,
+    parameter_name,
+    require_agreement,
+    tensor_options,
+    warn_of_ignored,
+)
 from .searcher import Searcher
 from .slot import Slot, State
 
@@ -27,6 +37,7 @@ class _Scratch:
     """What only saves time or guards against misuse. Copies and checkpoints go without it."""
 
     slots: dict[int, Slot] = field(default_factory=dict)
+    checked: dict[int, Group] = field(default_factory=dict)
     searcher: Searcher = field(default_factory=Searcher)
     averaging: bool = False
 
@@ -48,6 +59,9 @@ class BregmanOptimizer(Method, torch.optim.Optimizer):
         validate: Whether a fixed step checks its input and result, at one host sync per device.
         fused: Whether to use the compiled CPU kernel where one applies.
     """
+
+    #: Options that older checkpoints and pickles lack, with the values that they imply.
+    _later_options: ClassVar[Group] = {}
 
     def __init__(self, params: ParamsT, **defaults: Any) -> None:
         check_options(defaults, defaults)
@@ -72,6 +86,7 @@ class BregmanOptimizer(Method, torch.optim.Optimizer):
             self._slots(len(self.param_groups) - 1, quiet=False)
         except BaseException:
             self.param_groups.pop()
+            self._scratch.checked.pop(len(self.param_groups), None)
             raise
 
     def _check_groups(self, groups: list[Group]) -> None:
@@ -84,8 +99,11 @@ class BregmanOptimizer(Method, torch.optim.Optimizer):
     def _slots(self, number: int, *, quiet: bool = True) -> list[Slot]:
         """The slots of a group, rebuilt if its geometry or a parameter's kind has changed."""
         group, cache, slots = self.param_groups[number], self._scratch.slots, []
+        self._check_changes(number)
         choice = self._choice(group)
         for index, param in enumerate(group["params"]):
+            if _is_dormant(param):
+                continue
             slot, key = cache.get(id(param)), (choice, param.dtype, param.device, param.shape)
             if slot is None or slot.key != key:
                 slot = self._bind(param, group, parameter_name(group, number, index), key, quiet)
@@ -95,6 +113,17 @@ class BregmanOptimizer(Method, torch.optim.Optimizer):
             if slot.has_entries:
                 slots.append(slot)
         return slots
+
+    def _check_changes(self, number: int) -> None:
+        """Check what a scheduler or the user has put in a group since the last look."""
+        group, seen = self.param_groups[number], self._scratch.checked.get(number, {})
+        if len(group) == len(seen) and all(map(is_, group.values(), seen.values())):
+            return
+        tensors = {name for name, _ in tensor_options(group)}  # the step reads these at its sync
+        changed = [k for k in self.defaults if group[k] is not seen.get(k) and k not in tensors]
+        check_options(group, changed)
+        warn_of_ignored(group, group.keys() - seen.keys(), self.defaults, type(self).__name__)
+        self._scratch.checked[number] = dict(group)
 
     def _bind(self, param: Tensor, group: Group, name: str, key: Any, quiet: bool) -> Slot:
         try:
@@ -109,7 +138,8 @@ class BregmanOptimizer(Method, torch.optim.Optimizer):
                 import_extra("numba", "fused")
         except ValueError as error:
             raise ValueError(f"For {name}: {error}") from None
-        return Slot(param, name, space, key)
+        old = self._scratch.slots.get(id(param))
+        return Slot(param, name, space, key, Freshness(param) if old is None else old.freshness)
 
     def _members(self) -> list[Member]:
         groups = enumerate(self.param_groups)
@@ -173,10 +203,12 @@ class BregmanOptimizer(Method, torch.optim.Optimizer):
         return fixed, None
 
     def _fixed_step(self) -> FixedStep:
-        active = [
-            (group, [slot for slot in self._slots(number) if slot.param.grad is not None])
-            for number, group in enumerate(self.param_groups)
-        ]
+        active = []
+        for number, group in enumerate(self.param_groups):
+            slots = [slot for slot in self._slots(number) if slot.param.grad is not None]
+            if group.get("capturable") and all(slot.param in self.state for slot in slots):
+                group = {**group, "validate": False}  # a captured step cannot sync
+            active.append((group, slots))
         return FixedStep(self, active, self.state)
 
     # Certificates.
@@ -223,9 +255,11 @@ class BregmanOptimizer(Method, torch.optim.Optimizer):
                         average = slot.space.lift(x.where(slot.was_moved(x, state), state[key]))
                         slot.show(slot.space.show(average))
                         slot.note_gradient(spent=True)
+            torch.clear_autocast_cache()
             yield
         finally:
             self._scratch.averaging = was_averaging
+            torch.clear_autocast_cache()
             with torch.no_grad():
                 for slot, values in kept:
                     slot.param.copy_(values)
@@ -249,11 +283,15 @@ class BregmanOptimizer(Method, torch.optim.Optimizer):
         # torch would round the state to each parameter's dtype, so it gets only the groups. As
         # the innermost hooks, these two leave a whole checkpoint for the user's own.
         def take_state(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
-            groups = checkpoint.decode(saved, self.param_groups, self.defaults, state)
+            needed = [name for name in self.defaults if name not in self._later_options]
+            groups = checkpoint.decode(saved, self.param_groups, needed, state)
+            groups = [{**self._later_options, **group} for group in groups]
             self._check_groups(groups)
             for number, (group, live) in enumerate(zip(groups, self.param_groups, strict=True)):
                 for index, param in enumerate(live["params"]):
-                    self._bind(param, group, parameter_name(live, number, index), None, quiet=True)
+                    if not _is_dormant(param):
+                        self._bind(param, group, parameter_name(live, number, index), None, True)
+                checkpoint.warn_of_another_geometry(self._choice(group), self._choice(live), number)
             return {"state": {}, "param_groups": groups}
 
         def put_state(_: Any) -> None:
@@ -267,5 +305,14 @@ class BregmanOptimizer(Method, torch.optim.Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self.defaults.pop("differentiable", None)  # defaults must stay valid keywords
+        del self.defaults["differentiable"]  # torch adds it, but defaults must stay valid keywords
+        for options in (self.defaults, *self.param_groups):
+            options.update({**self._later_options, **options})
         vars(self).setdefault("_scratch", _Scratch())
+
+
+def _is_dormant(param: Tensor) -> bool:
+    """Whether this is a lazy parameter with no shape yet, or a frozen one of integers."""
+    return is_lazy(param) or not (
+        param.dtype.is_floating_point or param.is_complex() or param.grad is not None
+    )

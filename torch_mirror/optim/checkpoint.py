@@ -5,11 +5,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from .. import kernels
+from ..arrays import cast
 from ..constraints import Box, Simplex, Spectraplex
+from ..errors import warn
 from ..geometry.layout import is_distributed, layout_of
-from ..geometry.resolve import Choice
+from ..geometry.resolve import Choice, spelled_out
 from ..regularizers import L1, Anchor, SquaredL2
 from .options import Group, parameter_name, plain
 from .slot import State
@@ -32,7 +35,7 @@ def encode_group(group: Group) -> Group:
 
 
 def decode(
-    saved: dict[str, Any], live_groups: list[Group], options: Group, state: dict[Tensor, State]
+    saved: dict[str, Any], live_groups: list[Group], options: list[str], state: dict[Tensor, State]
 ) -> list[Group]:
     """A checkpoint's groups, with their objects rebuilt. Its state goes into `state`."""
     if not {"state", "param_groups"} <= saved.keys():
@@ -53,7 +56,7 @@ def decode(
     return groups
 
 
-def _decode_group(saved: Group, live: Group, options: Group) -> Group:
+def _decode_group(saved: Group, live: Group, options: list[str]) -> Group:
     """A user's own kernel or geometry is taken from the live group."""
     version = saved.get("format")
     if version is None:
@@ -75,15 +78,38 @@ def _decode_group(saved: Group, live: Group, options: Group) -> Group:
     decoded = {
         k: _decode(v, live.get(k), k) if k in Choice._fields else v for k, v in saved.items()
     }
-    if "fused" in live:  # how to compute is this machine's choice, not the checkpoint's
-        decoded["fused"] = live["fused"]
-    if isinstance(saved["lr"], Tensor):
-        decoded["lr"] = saved["lr"].clone()
+    # How to compute is this machine's choice, not the checkpoint's.
+    decoded.update({key: live[key] for key in ("fused", "foreach", "capturable") if key in live})
+    decoded["lr"] = _scalar(saved["lr"], live["lr"])
+    if "betas" in options:
+        decoded["betas"] = type(saved["betas"])(map(_scalar, saved["betas"], live["betas"]))
     return decoded
+
+
+def _scalar(saved: Any, live: Any) -> Any:
+    """A tensor lr or beta is copied, to where this optimizer keeps its own."""
+    if not isinstance(saved, Tensor):
+        return saved
+    return saved.to(live.device if isinstance(live, Tensor) else saved.device, copy=True)
+
+
+def warn_of_another_geometry(saved: Choice, live: Choice, number: int) -> None:
+    """Say so if loading replaces a geometry that the optimizer was built with."""
+    if live == Choice():
+        return
+    pairs = zip(Choice._fields, spelled_out(saved), spelled_out(live), strict=True)
+    changes = [f"{key} {new!r} replaces {old!r}" for key, new, old in pairs if new != old]
+    if changes:
+        warn(
+            f"In group {number} the checkpoint's {', and its '.join(changes)}. To keep yours, "
+            f"assign it to optimizer.param_groups[{number}] after loading."
+        )
 
 
 def fit_state(saved: State, param: Tensor, name: str) -> State:
     """A copy of the state on the parameter's device, with no digit lost to its dtype."""
+    if is_lazy(param):
+        return dict(saved)  # it is fitted once the parameter has a shape
     layout, state = layout_of(param, whole=False), dict(saved)
     for key, value in saved.items():
         if not isinstance(value, Tensor):
@@ -100,7 +126,7 @@ def fit_state(saved: State, param: Tensor, name: str) -> State:
         dtype = param.dtype if key == "written" else layout.work
         dtype = dtype if value.is_floating_point() else value.dtype
         with torch.inference_mode(False):
-            value = value.detach().to(param.device, dtype, copy=True)
+            value = cast(value.detach(), dtype, param.device).clone()
         scatter = entrywise and layout.sharded and not is_distributed(value)
         state[key] = layout.storable(layout.part_of(value)) if scatter else value
     return state

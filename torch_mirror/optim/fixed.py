@@ -10,7 +10,7 @@ from ..geometry.point import Point
 from ..numerics import has_values
 from .method import Method
 from .move import Move, Plan
-from .options import Group, learning_rate
+from .options import Group, check_value, current, tensor_options
 from .searcher import state_of
 from .slot import Slot, State
 
@@ -47,6 +47,7 @@ class FixedStep:
         for plan in plans:
             if isinstance(plan, Move):
                 plan.record_masks()
+        torch.clear_autocast_cache()  # or autocast would go on with the old weights
         for _, slots in self._active:
             for slot in slots:
                 self._states[slot.param] = slot.state
@@ -107,7 +108,9 @@ class FixedStep:
         moves = []
         for group, slots in self._active:
             reads = group["validate"] and doubted is not None
-            lr = learning_rate(group, on_host=reads)
+            lr = current(group["lr"], on_host=reads)
+            if group["validate"]:
+                plans += [_TensorOption(*option) for option in tensor_options(group)]
             shortcuts, slots = method._shortcuts(group, slots, lr, doubted)
             plans += shortcuts
             for slot in slots:
@@ -131,6 +134,24 @@ class FixedStep:
     @torch._disable_dynamo
     def _wrap_up_eagerly(self, plans: list[Plan]) -> None:
         self.wrap_up(plans)
+
+
+class _TensorOption:
+    """The plan that only checks an lr or a beta."""
+
+    def __init__(self, name: str, value: Tensor) -> None:
+        self._name, self.checks = name, [value.detach().reshape(())]
+        self.findings: list[float] = []
+
+    def doubts(self) -> Slot | None:
+        return None
+
+    def verify(self) -> None:
+        for value in self.findings:
+            check_value(self._name, value)
+
+    def commit(self) -> None:
+        pass
 
 
 def _read_checks(plans: Sequence[Plan]) -> None:

@@ -1,13 +1,15 @@
 """What each option of a parameter group may be."""
 
+import difflib
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from ..errors import warn
 from ..numerics import has_values
 
 Group = dict[str, Any]
@@ -17,22 +19,27 @@ def _number(low: float, high: float = math.inf) -> Callable[[Any], bool]:
     return lambda value: isinstance(value, numbers.Real) and low <= float(value) < high
 
 
-def _is_rate(value: Any) -> bool:
-    if isinstance(value, Tensor):
-        return value.numel() == 1 and (not has_values(value) or _number(0)(value.item()))
-    return _number(0)(value)
+def _scalar(low: float, high: float = math.inf) -> Callable[[Any], bool]:
+    """A number, or a tensor of one entry."""
+
+    def accepts(value: Any) -> bool:
+        if not isinstance(value, Tensor):
+            return _number(low, high)(value)
+        return value.numel() == 1 and (not has_values(value) or _number(low, high)(value.item()))
+
+    return accepts
 
 
 def _are_betas(value: Any) -> bool:
-    return isinstance(value, tuple | list) and len(value) == 2 and all(map(_number(0, 1), value))
+    return isinstance(value, tuple | list) and len(value) == 2 and all(map(_scalar(0, 1), value))
 
 
 _SWITCHES = (
-    *("maximize", "validate", "fused", "normalize", "lazy", "optimistic", "average"),
-    *("line_search", "restart", "same_objective", "pairwise"),
+    *("maximize", "validate", "normalize", "lazy", "optimistic", "average"),
+    *("line_search", "restart", "same_objective", "pairwise", "amsgrad", "capturable"),
 )
 _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
-    "lr": (_is_rate, "a finite number, or a one-element tensor, that is at least 0"),
+    "lr": (_scalar(0), "a finite number, or a one-element tensor, that is at least 0"),
     "weight_decay": (_number(0), "a finite number that is at least 0"),
     "eps": (_number(0), "a finite number that is at least 0"),
     "momentum": (_number(0, 1), "in [0, 1)"),
@@ -40,8 +47,33 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "betas": (_are_betas, "two numbers in [0, 1)"),
     "gamma": (lambda value: value == "adaptive" or _number(1)(value), 'at least 1, or "adaptive"'),
     "history_size": (lambda value: isinstance(value, int) and value > 0, "a positive int"),
-    **{name: (lambda value: value in (True, False), "True or False") for name in _SWITCHES},
+    "differentiable": (
+        lambda value: not value,
+        "False, as autograd cannot follow a step in place (it does follow tm.prox)",
+    ),
+    **dict.fromkeys(_SWITCHES, (lambda value: value in (True, False), "True or False")),
+    **dict.fromkeys(
+        ("fused", "foreach"), (lambda value: value in (True, False, None), "True, False or None")
+    ),
 }
+
+#: What people write for an option, besides misspelling it.
+_SYNONYMS = {
+    "constraint": (
+        *("bounds", "bound", "box", "simplex", "lower", "upper", "lower_bound", "upper_bound"),
+        *("min", "max", "clamp", "limits", "projection", "project", "manifold", "nonnegative"),
+    ),
+    "regularizer": ("penalty", "reg", "l1", "l2", "prior", "prox"),
+    "kernel": ("mirror_map", "divergence", "bregman"),
+    "lr": ("learning_rate", "step_size", "stepsize"),
+    "weight_decay": ("wd",),
+    "betas": ("beta1", "beta2"),
+    "eps": ("epsilon",),
+}
+#: Options of torch's optimizers that ours lack.
+_ELSEWHERE = ("nesterov", "dampening", "centered")
+#: Keys that torch's schedulers and common recipes add, and that every optimizer here honours.
+_USUAL = ("params", "param_names", "format", "weight_decay", "decoupled_weight_decay")
 
 
 def plain(value: Any) -> Any:
@@ -51,12 +83,37 @@ def plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def check_options(group: Group, known: Group) -> None:
-    """Refuse a bad value of any option in `known`. Other keys are the user's own business."""
-    for name in known:
+def check_options(group: Group, names: Iterable[str]) -> None:
+    """Refuse a bad value of any of these options."""
+    for name in names:
         group[name] = plain(group[name])
         if name in _RULES and not _RULES[name][0](group[name]):
             raise ValueError(f"{name} must be {_RULES[name][1]}, not {group[name]!r}.")
+
+
+def tensor_options(group: Group) -> list[tuple[str, Tensor]]:
+    """The lr and the betas that are tensors, whose values can change unseen."""
+    named = [("lr", group["lr"]), *(("betas", beta) for beta in group.get("betas") or ())]
+    return [(name, value) for name, value in named if isinstance(value, Tensor)]
+
+
+def check_value(name: str, value: float) -> None:
+    """Refuse a value that was read from one of the `tensor_options`."""
+    check_options({name: (value, value) if name == "betas" else value}, [name])
+
+
+def warn_of_ignored(group: Group, keys: Iterable[str], options: Group, owner: str) -> None:
+    """Warn of keys that look meant as options. Any other key is the user's own business."""
+    for key in keys:
+        if key in options or key in _USUAL or not isinstance(key, str):
+            continue
+        if key in _RULES or key in _ELSEWHERE:
+            if not (isinstance(group[key], numbers.Real | None) and not group[key]):
+                warn(f'{owner} has no option "{key}", so it ignores that key. Leave it out.')
+            continue
+        meant = [name for name, others in _SYNONYMS.items() if key.lower() in others]
+        if meant := meant or difflib.get_close_matches(key.lower(), options, 1, 0.83):
+            warn(f'A group has the key "{key}", which {owner} ignores. Did you mean "{meant[0]}"?')
 
 
 def require_agreement(groups: list[Group], names: tuple[str, ...]) -> None:
@@ -69,15 +126,11 @@ def require_agreement(groups: list[Group], names: tuple[str, ...]) -> None:
             )
 
 
-def learning_rate(group: Group, *, on_host: bool) -> float | Tensor:
-    """The group's lr now. A tensor is read only if `on_host` allows it and that costs no sync."""
-    lr = group["lr"]
-    if isinstance(lr, Tensor):
-        if not (on_host and lr.is_cpu and has_values(lr)):
-            return lr.detach().reshape(())
-    elif not 0 <= lr < math.inf:
-        raise ValueError(f"lr must be {_RULES['lr'][1]}, not {lr!r}.")
-    return float(lr)
+def current(value: Any, *, on_host: bool) -> Any:
+    """An lr or a beta now. A tensor is read only if `on_host` allows it and that costs no sync."""
+    if isinstance(value, Tensor) and not (on_host and value.is_cpu and has_values(value)):
+        return value.detach().reshape(())
+    return float(value)
 
 
 def keywords(constructor_locals: dict[str, Any]) -> dict[str, Any]:

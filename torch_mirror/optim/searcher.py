@@ -8,6 +8,7 @@ from torch import Tensor
 from ..geometry.point import Point
 from .closure import Call, Closure, ClosureObjective, Member
 from .method import Method
+from .options import check_options
 from .search import Memory
 from .slot import Slot, State
 
@@ -27,6 +28,8 @@ class Searcher:
         members: list[Member],
         states: dict[Tensor, State],
     ) -> Any:
+        for group in method.param_groups:
+            check_options(group, ["lr"])
         slots = [slot for slot, _ in members]
         values = [slot.param.detach().clone() for slot in slots]
         grads = [slot.param.grad for slot in slots]

@@ -1,7 +1,6 @@
 """One parameter as an optimizer sees it: its space, its gradient and its remembered point."""
 
 import math
-import weakref
 from typing import Any
 
 import torch
@@ -12,9 +11,14 @@ from ..geometry.layout import is_distributed
 from ..geometry.point import Point
 from ..geometry.space import Space
 from ..numerics import differs
+from .freshness import Freshness
 from .options import Group
 
 State = dict[str, Any]
+
+
+def _is_wrapped(value: Any) -> bool:
+    return isinstance(value, Tensor) and (is_distributed(value) or value.is_complex())
 
 
 class Slot:
@@ -25,7 +29,10 @@ class Slot:
     dual is believed; where someone else has written, the parameter is.
     """
 
-    def __init__(self, param: Tensor, name: str, space: Space, key: tuple[Any, ...]) -> None:
+    def __init__(
+        self, param: Tensor, name: str, space: Space, key: tuple[Any, ...], freshness: Freshness
+    ) -> None:
+        self.freshness = freshness
         self.param, self.name, self.space, self.key = param, name, space, key
         self.layout = space.layout
         self.rounded = self.layout.dtype != self.layout.work
@@ -40,7 +47,6 @@ class Slot:
         )
         #: During a fixed step, this parameter's state.
         self.state: State = {}
-        self._noted: tuple[weakref.ref[Tensor], int, bool] | None = None
 
     # Reading.
 
@@ -65,9 +71,7 @@ class Slot:
 
     def read(self, state: State) -> State:
         """The state, with plain tensors in place of sharded ones."""
-        if not is_distributed(self.param):
-            return dict(state)
-        return {k: self.layout.read(v) if is_distributed(v) else v for k, v in state.items()}
+        return {k: self.layout.read(v) if _is_wrapped(v) else v for k, v in state.items()}
 
     def recall(self, x: Tensor, state: State) -> Point:
         """The true point, for a parameter that shows x."""
@@ -100,17 +104,20 @@ class Slot:
             old = stored.get(key)
             if not isinstance(value, Tensor):
                 stored[key] = value
-            elif is_distributed(old):
+            elif _is_wrapped(old):
                 self.layout.write(stored[key], value)
-            elif isinstance(old, Tensor) and old.shape == value.shape:
+            elif isinstance(old, Tensor) and (old.shape, old.device) == (value.shape, value.device):
                 old.copy_(value)
             else:
                 # State made under inference_mode could not be updated outside it.
                 with torch.inference_mode(False):
-                    entrywise = value.ndim == self.param.ndim > 0
+                    entrywise = value.ndim == len(self.layout.shape) > 0
                     stored[key] = self.layout.storable(value) if entrywise else value.clone()
 
     # Reporting.
+
+    def note_gradient(self, *, spent: bool) -> None:
+        self.freshness.note(self.param.grad, spent)
 
     def bad_start(self) -> ValueError:
         return ValueError(
@@ -137,24 +144,3 @@ class Slot:
         if point.mask is None:
             return point.x.new_zeros((), dtype=torch.bool)
         return self.layout.any(point.mask & (self.space.region.lower < self.space.region.upper))
-
-    # Whether `.grad` still belongs to the parameter's values.
-
-    def note_gradient(self, *, spent: bool) -> None:
-        """Note the present `.grad`: as left behind by a move, or as true of the written values."""
-        grad = self.param.grad
-        self._noted = None if grad is None else (weakref.ref(grad), _version(grad), spent)
-
-    def gradient_is_stale(self, state: State) -> bool:
-        grad = self.param.grad
-        if grad is None or self._noted is None or self._noted[0]() is not grad:
-            return False
-        _, version, spent = self._noted
-        if _version(grad) == version:
-            return spent or bool(self.layout.any(self.values() != self.read(state)["written"]))
-        # One write since, and it left zeros: that was zero_grad(set_to_none=False).
-        return _version(grad) == version + 1 and not self.layout.any(self.gradient() != 0)
-
-
-def _version(tensor: Tensor) -> int:
-    return 0 if tensor.is_inference() else tensor._version

@@ -32,7 +32,7 @@ def softmax_plans(
         if (
             not (slot.steps_in_place and "dual" in slot.state)
             or slot in doubted
-            or grad.layout != torch.strided
+            or (grad.layout, grad.dtype) != (torch.strided, slot.param.dtype)
         ):
             rest.append(slot)
         elif group["fused"] and _can_fuse(slot, grad):
