@@ -7,9 +7,9 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks import overhead, scale, solvers, steps, sweep
+from benchmarks import methods, overhead, scale, solvers, steps, sweep
 
-PARTS = ["steps", "solvers", "scale", "overhead", "sweep"]
+PARTS = ["steps", "methods", "solvers", "scale", "overhead", "sweep"]
 
 
 def main() -> None:
@@ -22,13 +22,14 @@ def main() -> None:
     if arguments.tables and not list(arguments.tables.glob("*.npz")):
         parser.error(f"{arguments.tables} holds no .npz file")
 
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # or the profiler writes between the tables
     if "steps" in arguments.parts:
-        os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # or the profiler writes between the tables
         steps.main(arguments.device, arguments.only)
     # All the rest gets one thread, and so do the processes that it starts.
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
     torch.set_num_threads(1)
     rest = {
+        "methods": lambda: methods.main(arguments.device),
         "solvers": lambda: solvers.main(arguments.tables),
         "scale": scale.main,
         "overhead": overhead.main,

@@ -69,7 +69,8 @@ def test_the_reference_lists_every_public_name():
         *(f"kernels.{name}" for name in tm.kernels.__all__),
         *(f"plot.{name}" for name in plot.__all__),
     }
-    assert listed - {"optim.base.BregmanOptimizer", "kernels.base.Kernel"} == public - {"kernels"}
+    bases = {"engine.optimizer.BregmanOptimizer", "kernels.base.Kernel"}
+    assert listed - bases == public - {"kernels"}
 
 
 def test_the_manual_builds(tmp_path):

@@ -14,6 +14,7 @@ from torch.autograd import forward_ad
 
 #: A longer running sum in float32 loses digits if its terms are equal or tiny: all round one way.
 SHORT_SUM = 256
+_WORTH_COPYING = 4096
 _FLOORS = {torch.float16: 2.0**-24, torch.float64: 2.0**-960}
 
 
@@ -27,15 +28,53 @@ def weight_floor(dtype: torch.dtype) -> float:
     return _FLOORS.get(dtype, 2.0**-100)
 
 
-def saturate(x: Tensor) -> Tensor:
+def saturate(x: Tensor, out: Tensor | None = None) -> Tensor:
     """Replace an overflow by the largest finite number, so that it cannot turn into NaN."""
     largest = torch.finfo(x.dtype).max
-    return x.clamp(-largest, largest)
+    return torch.clamp(x, -largest, largest, out=out)
+
+
+def clamp(x: Tensor, lower: Any, upper: Any, out: Tensor | None = None) -> Tensor:
+    """x between two numbers, or between two tensors."""
+    return torch.clamp(x, lower, upper, out=out)
+
+
+def minus(x: Tensor, t: float | Tensor, a: Tensor, out: Tensor | None = None) -> Tensor:
+    """x - t·a, in one pass."""
+    if isinstance(t, Tensor):
+        return torch.addcmul(x, t, a, value=-1, out=out)
+    return torch.add(x, a, alpha=-t, out=out)
 
 
 def has_values(x: Tensor) -> bool:
     """False for meta and fake tensors, which have only a shape."""
     return not (x.is_meta or isinstance(x, FakeTensor))
+
+
+def is_free_to_read(x: Tensor) -> bool:
+    """Whether NumPy can look at x: that stalls no device, and breaks no graph or transform."""
+    plain = type(x) is Tensor and x.is_cpu and not torch.compiler.is_compiling()
+    return plain and not _functorch.is_functorch_wrapped_tensor(x)
+
+
+def maybe(flags: Tensor) -> bool:
+    """False if no flag is set and that is free to find out, so that work can be skipped."""
+    return not is_free_to_read(flags) or bool(flags.numpy().any())
+
+
+def first_entry(x: Tensor) -> float | Tensor:
+    """x's first entry, as a number if that is free."""
+    return float(x.numpy().flat[0]) if is_free_to_read(x) else x.flatten()[0]
+
+
+def are_equal(x: Tensor, y: Tensor) -> bool:
+    """For two tensors that are free to read. `torch.equal` takes several times as long."""
+    if x.element_size() == 2:  # NumPy lacks bfloat16
+        x, y = x.view(torch.int16), y.view(torch.int16)
+    first, second = x.numpy(), y.numpy()
+    if first.size <= _WORTH_COPYING:
+        return first.tobytes() == second.tobytes()
+    return bool((first == second).all())
 
 
 def has_float64(device: torch.device) -> bool:

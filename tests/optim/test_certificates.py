@@ -62,11 +62,11 @@ def test_gap_bounds_the_error_and_both_certificates_vanish(options):
         x /= x.sum(-1, keepdim=True) + 2
     closure = quadratic((x, double([0.6, 0.1, -0.1], [0.1, 0.3, 0.05], [-0.1, 0.05, 0.2])))
     optimizer = tm.AcceleratedBPG([x], line_search=True, **options)
-    space, record = optimizer._slots(0)[0].space, []
+    penalty, record = optimizer._members(0)[0].prox.penalty, []
     for _ in range(300):
         optimizer.step(closure)
         decay = options.get("weight_decay", 0) / 2 * (x**2).sum()
-        record.append((optimizer.gap(), float(closure() + space.penalty(x) + decay)))
+        record.append((optimizer.gap(), float(closure() + penalty.value(x).sum() + decay)))
     best = min(value for _, value in record)
     assert all(gap >= value - best - 1e-14 for gap, value in record)
     assert record[-1][0] < 1e-6 and optimizer.residual(closure) < 1e-5

@@ -22,7 +22,7 @@ from tests.support import (
     snapshot,
     through_file,
 )
-from torch_mirror.optim.checkpoint import FORMAT
+from torch_mirror.engine.checkpoint import FORMAT
 
 FIXTURES = Path(__file__).parents[1] / "checkpoints"
 

@@ -287,6 +287,6 @@ def test_inductor_compiles_a_whole_model():
 
 def test_a_root_finding_step_runs_eagerly_under_compile():
     counts, _ = compiled_run(
-        lambda ps, lr: tm.EntropicMD(ps, lr, constraint=tm.Simplex(upper=0.4)), "eager"
+        lambda ps, lr: tm.MirrorDescent(ps, lr, constraint="simplex", kernel="burg"), "eager"
     )
     assert counts == [0] * 6

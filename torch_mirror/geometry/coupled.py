@@ -1,4 +1,4 @@
-"""The proximal step of the kernels that couple the last dim, which take no constraint.
+"""The kernels that couple the last dim, which take no constraint.
 
 x⁺ = (∇h)⁻¹(∇h(y) - t·a)
 """
@@ -6,35 +6,33 @@ x⁺ = (∇h)⁻¹(∇h(y) - t·a)
 import torch
 from torch import Tensor
 
+from ..constraints.base import FeasibleSet
 from ..kernels import Quadratic, Quartic
-from ..regularizers import Regularizer
+from ..point import Point
+from ..regularizers.base import Regularizer, Step
 from ..values import with_tensors
-from .layout import Slices
-from .point import Point
-from .regions import Region
-from .space import Space, Step
+from .prox import Prox
 
 
-class CoupledSpace(Space):
+class CoupledProx(Prox):
     """Each vector along the last dim moves as one."""
 
     kernel: Quadratic | Quartic
 
     def __init__(
-        self, kernel: Quadratic | Quartic, region: Region, regularizer: Regularizer | None
+        self, kernel: Quadratic | Quartic, feasible: FeasibleSet, regularizer: Regularizer | None
     ) -> None:
-        layout = region.layout
-        region.slices = Slices(layout, (len(layout.shape) - 1,))
-        super().__init__(with_tensors(kernel, layout.constant), region, regularizer)
+        super().__init__(with_tensors(kernel, feasible.layout.constant), feasible, regularizer)
 
-    def _argmin(
-        self, point: Point, a: Tensor, rate: Step, ridge: Step | None, scale: Tensor | None = None
+    def solve(
+        self, y: Point, a: Tensor, t: Step, ridge: Step | None = None, scale: Tensor | None = None
     ) -> Point:
-        target = point.dual - rate * a
-        if self.lasso:  # exact for Quartic, whose ∇h(x) is a positive multiple of x
-            target = torch.zeros_like(target).clamp(
-                target - rate * self.lasso, target + rate * self.lasso
-            )
+        target = y.dual - t * a
+        if lasso := self.penalty.lasso:  # exact for Quartic, whose ∇h(x) is a multiple of x
+            target = torch.zeros_like(target).clamp(target - t * lasso, target + t * lasso)
         if ridge is None:
             return Point(self.kernel.inverse_mirror(target), target)
         return self.lift(self.kernel._inverse_with_ridge(target, ridge))
+
+    def divergence(self, x: Point, y: Point) -> Tensor:
+        return self.kernel._divergences(x.x, y.x)

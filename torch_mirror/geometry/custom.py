@@ -6,11 +6,13 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from ..constraints.base import FeasibleSet
 from ..kernels import Euclidean
-from .layout import Layout
-from .point import Point
-from .regions import Region
-from .space import Space, Step
+from ..layout import Layout
+from ..point import Point
+from ..regularizers.base import Penalty, Step
+from ..rows import Rows
+from .prox import Prox
 
 
 class Geometry(ABC):
@@ -49,40 +51,54 @@ class Geometry(ABC):
         return None
 
 
-class CustomSpace(Space):
-    """A user's Geometry. Its dual space is unknown, so a point's `dual` is just x."""
+class CustomProx(Prox):
+    """A user's Geometry, whose tensor is one row. A point's `dual` is just x."""
+
+    has_dual = is_portable = False
 
     def __init__(self, geometry: Geometry, layout: Layout) -> None:
-        super().__init__(Euclidean(), Region(layout), None)
-        self.geometry = geometry
+        super().__init__(Euclidean(), _CustomSet(geometry, Rows(layout, layout.dims)), None)
+        self._geometry, self.penalty = geometry, _CustomPenalty(self, geometry)
         self.penalized = type(geometry).penalty is not Geometry.penalty
-        self.region.bounded = type(geometry).linear_minimizer is not Geometry.linear_minimizer
 
-    def contains(self, x: Tensor) -> Tensor:
-        moved = self.geometry.prox(x, torch.zeros_like(x), 0.0) - x
-        return moved.abs().max() <= 4 * torch.finfo(self.layout.dtype).eps * x.abs().max()
-
-    def divergence(self, point: Point, origin: Point) -> Tensor:
-        return self.geometry.divergence(point.x, origin.x)
-
-    def penalty(self, x: Tensor) -> Tensor:
-        return self.geometry.penalty(x)
-
-    def minimizer(self, g: Tensor, point: Point) -> Tensor:
-        best = self.geometry.linear_minimizer(g)
-        return torch.full_like(g, math.nan) if best is None else best
-
-    def _gap_sizes(self, terms: Tensor, g: Tensor, x: Tensor, s: Tensor) -> Tensor:
-        return g.abs() * (x.abs() + s.abs())
-
-    def _argmin(
-        self, point: Point, a: Tensor, rate: Step, ridge: Step | None, scale: Tensor | None = None
+    def solve(
+        self, y: Point, a: Tensor, t: Step, ridge: Step | None = None, scale: Tensor | None = None
     ) -> Point:
-        x = self.geometry.prox(
-            point.dual, a, rate.reshape(()) if isinstance(rate, Tensor) else rate
-        )
+        x = self._geometry.prox(y.dual, a, t.reshape(()) if isinstance(t, Tensor) else t)
         if not isinstance(x, Tensor) or x.shape != a.shape:
             raise ValueError(
-                f"{type(self.geometry).__name__}.prox must return a tensor shaped like its input."
+                f"{type(self._geometry).__name__}.prox must return a tensor shaped like its input."
             )
         return Point(x, x)
+
+    def divergence(self, x: Point, y: Point) -> Tensor:
+        return torch.as_tensor(self._geometry.divergence(x.x, y.x), device=x.x.device)
+
+
+class _CustomSet(FeasibleSet):
+    has_center = False
+
+    def __init__(self, geometry: Geometry, rows: Rows) -> None:
+        super().__init__(rows)
+        self._geometry = geometry
+        self.bounded = type(geometry).linear_minimizer is not Geometry.linear_minimizer
+
+    def contains(self, x: Tensor) -> Tensor:
+        moved = self._geometry.prox(x, torch.zeros_like(x), 0.0) - x
+        return moved.abs().max() <= 4 * torch.finfo(self.layout.dtype).eps * x.abs().max()
+
+    def vertex(self, g: Tensor, point: Point, lasso: float = 0.0) -> Tensor:
+        best = self._geometry.linear_minimizer(g)
+        return torch.full_like(g, math.nan) if best is None else best
+
+    def center(self, point: Point) -> Tensor:
+        raise NotImplementedError
+
+
+class _CustomPenalty(Penalty):
+    def __init__(self, solver: CustomProx, geometry: Geometry) -> None:
+        super().__init__(solver)
+        self._geometry = geometry
+
+    def value(self, x: Tensor) -> Tensor:
+        return torch.as_tensor(self._geometry.penalty(x), device=x.device)

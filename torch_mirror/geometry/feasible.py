@@ -1,4 +1,4 @@
-"""The region that a constraint and a kernel's domain leave, and whether it has any point."""
+"""The set that a constraint and a kernel's domain leave, and whether it has any point."""
 
 import math
 from typing import Any
@@ -7,48 +7,46 @@ import torch
 from torch import Tensor
 
 from ..constraints import Box, Constraint, Simplex, Spectraplex
+from ..constraints.base import FeasibleSet
+from ..constraints.box import BoxSet
+from ..constraints.simplex import simplex_set
+from ..constraints.spectraplex import MatrixSet
 from ..kernels import Entropy, SeparableKernel
 from ..kernels.base import Kernel
 from ..kernels.interval import IntervalKernel
 from ..kernels.spectral import SpectralKernel
 from ..numerics import has_values
+from ..rows import Rows
 from ..values import Bound, anywhere, require_broadcast
-from .domain import belongs
-from .layout import Layout, Slices
-from .regions import Region, SimplexRegion, SpectralRegion
+from .boundary import belongs
 
 
-def feasible_region(kernel: Kernel, constraint: Constraint | None, layout: Layout) -> Region:
+def row_dims(kernel: Kernel, constraint: Constraint | None, shape: torch.Size) -> tuple[int, ...]:
+    """The dims that the constraint or the kernel couples; in a box, all of them."""
+    if isinstance(kernel, SpectralKernel):
+        return Spectraplex().row_dims(shape)
+    if isinstance(kernel, SeparableKernel):
+        return (constraint or Box()).row_dims(shape)
+    if not shape:
+        raise ValueError(f"{type(kernel).__name__} acts along the last dim, so it needs one.")
+    return (len(shape) - 1,)
+
+
+def feasible_set(kernel: Kernel, constraint: Constraint | None, rows: Rows) -> FeasibleSet:
     """The intersection of the constraint with the kernel's domain."""
-    if isinstance(kernel, SpectralKernel) or isinstance(constraint, Spectraplex):
-        return _spectral_region(constraint, layout)
+    if isinstance(constraint, Spectraplex):
+        return MatrixSet(rows, constraint.total)
     if not isinstance(kernel, SeparableKernel):
-        if not layout.shape:
-            raise ValueError(f"{type(kernel).__name__} acts along the last dim, so it needs one.")
-        return Region(layout)
-    lower, upper = _bounds(
-        kernel, constraint or Box(), layout.shape, explicit=constraint is not None
-    )
+        return MatrixSet(rows, None) if isinstance(kernel, SpectralKernel) else BoxSet(rows)
+    assert isinstance(constraint, Box | Simplex | None)
+    shape = rows.layout.shape
+    lower, upper = _bounds(kernel, constraint or Box(), shape, explicit=constraint is not None)
     if not isinstance(constraint, Simplex):
-        return Region(layout, lower, upper)
-    slices = Slices(layout, _dims(constraint, layout.shape))
+        return BoxSet(rows, lower, upper)
     bounds = [bound + 0 for bound in (lower, upper) if isinstance(bound, Tensor)]
-    if math.prod(layout.shape) and all(map(has_values, bounds)):
-        _require_reachable(kernel, constraint, lower, upper, slices)
-    return SimplexRegion(slices, lower, upper, constraint.total, constraint.at_most)
-
-
-def _spectral_region(constraint: Constraint | None, layout: Layout) -> Region:
-    shape = layout.shape
-    if len(shape) < 2 or shape[-1] != shape[-2]:
-        raise ValueError(
-            f"Matrix kernels and the Spectraplex need square last two dims, not {tuple(shape)}."
-        )
-    eigenvalues = Layout(shape[:-1], layout.work, layout.device)
-    if not isinstance(constraint, Spectraplex):
-        return SpectralRegion(layout, Region(eigenvalues, 0.0))
-    slices = Slices(eigenvalues, (len(shape) - 2,))
-    return SpectralRegion(layout, SimplexRegion(slices, 0.0, math.inf, constraint.total, False))
+    if math.prod(shape) and all(map(has_values, bounds)):
+        _require_reachable(kernel, constraint, lower, upper, rows)
+    return simplex_set(rows, lower, upper, constraint.total, constraint.at_most)
 
 
 def _bounds(
@@ -91,23 +89,13 @@ def _extreme(of_tensors: Any, of_numbers: Any, first: Bound, second: Bound) -> B
     return result
 
 
-def _dims(simplex: Simplex, shape: torch.Size) -> tuple[int, ...]:
-    if simplex.dim is None or (not shape and simplex.dim in (0, -1)):
-        return tuple(range(len(shape)))
-    given = simplex.dim if isinstance(simplex.dim, tuple) else (simplex.dim,)
-    dims = {dim % len(shape) for dim in given if -len(shape) <= dim < len(shape)}
-    if len(dims) != len(given):
-        raise ValueError(f"Simplex's dim={simplex.dim} must name distinct dims of {tuple(shape)}.")
-    return tuple(sorted(dims))
-
-
 def _require_reachable(
-    kernel: SeparableKernel, simplex: Simplex, lower: Bound, upper: Bound, slices: Slices
+    kernel: SeparableKernel, simplex: Simplex, lower: Bound, upper: Bound, rows: Rows
 ) -> None:
     def sums(bound: Any) -> Any:
         if isinstance(bound, Tensor):
-            return bound.expand(slices.layout.shape).sum(slices.dims)
-        return bound * slices.length
+            return bound.expand(rows.layout.shape).sum(rows.dims)
+        return bound * rows.length
 
     def worst(values: Any, pick: Any) -> float:
         return float(pick(values)) if isinstance(values, Tensor) else float(values)

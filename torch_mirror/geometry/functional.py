@@ -9,9 +9,9 @@ from ..arrays import cast
 from ..constraints import Constraint
 from ..errors import StepError
 from ..kernels.base import Kernel
+from ..layout import is_distributed
 from ..numerics import everywhere, has_values, saturate
 from ..regularizers import Regularizer
-from .layout import is_distributed
 from .resolve import Choice, resolve
 
 
@@ -50,8 +50,8 @@ def prox(
         raise ValueError(f"y and a must be tensors that broadcast together: {error}") from error
     if y.is_complex():
         raise ValueError("y must hold real floating-point numbers; use torch.view_as_real.")
-    space = resolve(Choice(kernel, constraint, regularizer), y)
-    layout = space.layout
+    solver = resolve(Choice(kernel, constraint, regularizer), y)
+    layout = solver.layout
     if isinstance(step, Tensor) and step.numel() == 1:
         step = cast(step.reshape(()), layout.work, y.device)
     sound = (step >= 0) & (step < math.inf)
@@ -63,16 +63,16 @@ def prox(
         return y.clone()
     given = layout.read(y).to(layout.work)
     start = saturate(given)
-    point = space.lift(start)
+    point = solver.lift(start)
     a = point.unmasked(layout.read(a).to(layout.work))
-    result = space.show(space.prox(point, a, step))
+    result = solver.show(solver.step(point, a, step))
     if has_values(y):
-        outside = space.outside(start.detach(), point)
+        outside = solver.outside(start.detach(), point.mask)
         if not layout.all_finite(given):  # an infinite entry must end on its bound
-            bound = space.region.lower.where(given < 0, space.region.upper).to(layout.dtype)
+            bound = solver.set.lower.where(given < 0, solver.set.upper).to(layout.dtype)
             outside = outside | (given.isinf() & ((result != bound) | bound.isinf()))
         if not everywhere(~layout.any(outside)):
-            raise ValueError(f"The entries of y must be {space.requirement}.")
+            raise ValueError(f"The entries of y must be {solver.requirement}.")
         if not layout.all_finite(a):
             raise StepError("a holds NaN or inf; the step needs finite numbers.")
         if not layout.all_finite(result):

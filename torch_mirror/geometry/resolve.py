@@ -1,6 +1,7 @@
-"""From what a user wrote to a Space, with every way in which that can be wrong."""
+"""From what a user wrote to a Prox, with every way in which that can be wrong."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -14,17 +15,14 @@ from ..kernels.base import Kernel
 from ..kernels.interval import IntervalKernel
 from ..kernels.quadratic import DiagonalQuadratic
 from ..kernels.spectral import SpectralKernel
-from ..numerics import has_values
-from ..regularizers import L1, Anchor, Regularizer
-from ..values import anywhere, require_broadcast
-from .coupled import CoupledSpace
-from .custom import CustomSpace, Geometry
-from .feasible import feasible_region
-from .layout import Layout, is_distributed, layout_of
-from .regions import Region, SpectralRegion
-from .separable import SeparableSpace
-from .space import Space
-from .spectral import SpectralSpace
+from ..layout import Layout, is_distributed, layout_of
+from ..regularizers import L1, Regularizer
+from ..rows import Rows
+from ..values import anywhere, with_tensors
+from .custom import CustomProx, Geometry
+from .feasible import feasible_set, row_dims
+from .prox import Prox
+from .table import build
 
 KERNELS: dict[str, type[Kernel]] = {
     "euclidean": kernels.Euclidean,
@@ -58,8 +56,51 @@ def spelled_out(choice: Choice) -> Choice:
     return Choice(_kernel(choice.kernel, constraint), constraint, _regularizer(choice.regularizer))
 
 
-def resolve(choice: Choice, param: Tensor, *, whole: bool = False, quiet: bool = False) -> Space:
-    """The space for `param`. `whole` gathers a sharded parameter even if its step need not."""
+def resolve(choice: Choice, param: Tensor, *, whole: bool = False, quiet: bool = False) -> Prox:
+    """The Prox for `param`. `whole` gathers a sharded parameter even if its step need not."""
+    _require_real(choice, param)
+    if choice.geometry is not None:
+        return _custom_prox(choice, layout_of(param, whole=True))
+    kernel, constraint, regularizer = _fitted(choice, param.shape)
+    _require_supported(kernel, constraint, regularizer)
+    separable = isinstance(kernel, SeparableKernel) and not isinstance(constraint, Spectraplex)
+    layout = layout_of(param, whole=whole or not separable)
+    rows = Rows(layout, row_dims(kernel, constraint, layout.shape))
+    prox = build(kernel, feasible_set(kernel, constraint, rows), regularizer)
+    if isinstance(constraint, Simplex) and not constraint.at_most and not quiet:
+        if isinstance(regularizer, L1) and not prox.penalty.lasso:
+            warn("L1 has no effect on a simplex, where Σ|x| is the total. Leave it out.")
+        if rows.length == 1:
+            warn(
+                f"A simplex of one entry cannot move: dim={constraint.dim} of shape "
+                f"{tuple(param.shape)} has size 1. Did you mean another dim, or a Box?"
+            )
+    return prox
+
+
+def relaid(
+    choice: Choice, shape: torch.Size, rows: Rows, arrange: Callable[[Tensor], Tensor]
+) -> Prox:
+    """The Prox for rows that were cut or stacked from tensors such as one of this shape.
+
+    `arrange` does the same to a bound or the like, which broadcasts to those tensors.
+    """
+    kernel, constraint, regularizer = _fitted(choice, shape)
+    if isinstance(kernel, SeparableKernel):
+        kernel = with_tensors(kernel, arrange)
+    constraint, regularizer = (x and with_tensors(x, arrange) for x in (constraint, regularizer))  # type: ignore[assignment]
+    return build(kernel, feasible_set(kernel, constraint, rows), regularizer)
+
+
+def require_simplex(constraint: Any) -> None:
+    """Refuse any other set, for a solver whose variables are weights."""
+    if not (constraint is None or constraint == "simplex" or isinstance(constraint, Simplex)):
+        raise ValueError(
+            f"constraint must be a tm.Simplex, not {constraint!r}. For others use tm.minimize."
+        )
+
+
+def _require_real(choice: Choice, param: Tensor) -> None:
     free = choice in (Choice(), Choice("euclidean"), Choice(Euclidean()))
     pairs = param.is_complex() and free and not is_distributed(param)
     if not (param.is_floating_point() or pairs) or param.is_sparse:
@@ -67,48 +108,26 @@ def resolve(choice: Choice, param: Tensor, *, whole: bool = False, quiet: bool =
             f"Only dense real floating-point tensors can be optimized, not {param.dtype}, "
             f"{param.layout}. A complex one can, with no kernel, constraint or regularizer."
         )
-    if choice.geometry is not None:
-        return _custom_space(choice, layout_of(param, whole=True))
+
+
+def _fitted(
+    choice: Choice, shape: torch.Size
+) -> tuple[Kernel, Constraint | None, Regularizer | None]:
     constraint = _constraint(choice.constraint)
     kernel = _kernel(choice.kernel, constraint)
-    regularizer = _regularizer(choice.regularizer)
     if isinstance(kernel, Quadratic):
-        kernel = _fitted_quadratic(kernel, param.shape)
-    _require_supported(kernel, constraint, regularizer)
-    separable = isinstance(kernel, SeparableKernel) and not isinstance(constraint, Spectraplex)
-    region = feasible_region(kernel, constraint, layout_of(param, whole=whole or not separable))
-    space = _space(kernel, region, regularizer)
-    if type(kernel) is not Euclidean:
-        space.euclidean = _space(Euclidean(), region, regularizer)
-    if isinstance(regularizer, Anchor):
-        _attach_anchor(space, regularizer, constraint)
-    if isinstance(constraint, Simplex) and not constraint.at_most and not quiet:
-        if isinstance(regularizer, L1) and not space.lasso:
-            warn("L1 has no effect on a simplex, where Σ|x| is the total. Leave it out.")
-        if region.slices.length == 1:
-            warn(
-                f"A simplex of one entry cannot move: dim={constraint.dim} of shape "
-                f"{tuple(param.shape)} has size 1. Did you mean another dim, or a Box?"
-            )
-    return space
+        kernel = _fitted_quadratic(kernel, shape)
+    return kernel, constraint, _regularizer(choice.regularizer)
 
 
-def _space(kernel: Any, region: Region, regularizer: Regularizer | None) -> Space:
-    if isinstance(region, SpectralRegion):
-        return SpectralSpace(kernel, region, regularizer)
-    if isinstance(kernel, SeparableKernel):
-        return SeparableSpace(kernel, region, regularizer)
-    return CoupledSpace(kernel, region, regularizer)
-
-
-def _custom_space(choice: Choice, layout: Layout) -> Space:
+def _custom_prox(choice: Choice, layout: Layout) -> Prox:
     if not isinstance(choice.geometry, Geometry):
         raise ValueError(f"geometry must be an instance of tm.Geometry, not {choice.geometry!r}.")
     if any(part is not None for part in choice[:3]):
         raise ValueError(
             "geometry stands in place of kernel, constraint and regularizer: drop them."
         )
-    return CustomSpace(choice.geometry, layout)
+    return CustomProx(choice.geometry, layout)
 
 
 def _constraint(given: Any) -> Constraint | None:
@@ -185,26 +204,4 @@ def _require_supported(
         raise ValueError(
             f"L1 has no exact step with this {name} kernel and constraint; SquaredL2 and Anchor "
             "do. L1 works with Quartic, and with separable kernels off the Spectraplex."
-        )
-
-
-def _attach_anchor(space: Space, anchor: Anchor, constraint: Constraint | None) -> None:
-    layout = space.layout
-    zero = torch.zeros(layout.shape, dtype=layout.work, device=layout.device)
-    zero = layout.part_of(zero)
-    if anchor.to is not None:
-        require_broadcast(anchor.to, layout.shape, "Anchor's to")
-        to = zero + layout.constant(anchor.to)
-    elif isinstance(constraint, Simplex | Spectraplex):
-        to = space.center(space.euclidean.lift(zero))
-    else:
-        raise ValueError("Anchor needs to=: only a Simplex or a Spectraplex has a centre.")
-    space.anchor = point = space.lift(to)
-    useless = space.outside(to, point.with_mask(None))
-    if point.mask is not None:
-        useless = useless | (point.mask & (space.region.lower < space.region.upper))
-    if has_values(to) and layout.any(useless):
-        raise ValueError(
-            "Anchor's point must lie strictly inside the kernel's domain, or the penalty is "
-            "infinite. Give another with to=; to hold an entry at an end, pin it with bounds."
         )

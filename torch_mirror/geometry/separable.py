@@ -2,26 +2,28 @@
 
 x⁺ = clamp((∇h)⁻¹(∇h(y) - t·a - ν), lower, upper)
 
-ν is 0 on a box. On a simplex it is the root that makes each slice meet its total.
+ν is 0 on a box. On a simplex it is the root that makes each row meet its total.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .. import kernels
+from ..constraints.base import FeasibleSet
+from ..constraints.simplex import SimplexSet
 from ..kernels import Entropy, Euclidean, SeparableKernel
-from ..numerics import is_tracked, saturate
-from ..regularizers import Regularizer
+from ..numerics import clamp, is_tracked, saturate
+from ..point import Point
+from ..regularizers.base import Regularizer, Step
 from ..values import anywhere, with_tensors
-from . import plain
-from .domain import Domain
-from .point import Point
-from .regions import Region, SimplexRegion
+from .boundary import Boundary, as_limits
+from .prox import Prox
 from .roots import find_root
-from .space import Space, Step
 
+#: A solver moves a start this far off the kernel's boundary, as a share of its size.
+INSET = 1e-3
 _MOST_RECENTRINGS = 8
 
 
@@ -33,97 +35,101 @@ class _Entries(NamedTuple):
     ridge: Step | None
 
 
-class SeparableSpace(Space):
-    """A geometry in which entries meet only through the sum of their slice."""
+class SeparableProx(Prox):
+    """Entries that meet only through the sum of their row.
+
+    It solves every such step. Its subclasses have faster forms for the commonest ones.
+    """
 
     kernel: SeparableKernel
 
     def __init__(
-        self, kernel: SeparableKernel, region: Region, regularizer: Regularizer | None
+        self, kernel: SeparableKernel, feasible: FeasibleSet, regularizer: Regularizer | None
     ) -> None:
-        self.domain = Domain(kernel, region)
-        super().__init__(with_tensors(kernel, region.layout.constant), region, regularizer)
-        self.requirement = self.domain.requirement
-        simplex = region if isinstance(region, SimplexRegion) else None
-        if simplex and not (simplex.signed or simplex.at_most):
-            self.lasso = 0.0  # it is constant there
-        self._entropic = type(kernel) is Entropy and simplex is not None
-        closed_form = self._entropic and simplex is not None and simplex.plain
-        self.is_softmax = closed_form and regularizer is None
-        euclidean = type(kernel) is Euclidean
-        self.is_flat = euclidean and not (regularizer or region.has_lower or region.has_upper)
-        self._euclidean, self._rescales = euclidean, False
+        self.boundary = Boundary(kernel, feasible)
+        super().__init__(with_tensors(kernel, feasible.layout.constant), feasible, regularizer)
+        self.requirement, self.entrywise = self.boundary.requirement, feasible.entrywise
+        self._simplex = simplex = feasible if isinstance(feasible, SimplexSet) else None
+        self.is_linear = type(kernel) is Euclidean
+        self.is_portable = type(kernel).__module__.startswith(kernels.__name__)
+        largest = torch.finfo(self.layout.dtype).max
+        ends = (feasible.bounds[0], simplex.total) if simplex else feasible.bounds
+        self.can_fail = not self.is_portable or any(
+            anywhere((e > largest) | (e < -largest)) for e in ends
+        )
         #: Whether a step can end on a bound, which at an end of the kernel's domain it cannot.
         self.has_walls = bool(simplex and simplex.at_most) or any(
-            anywhere(bound != end) for bound, end in zip(region.bounds, kernel.domain, strict=True)
+            anywhere(own != end) for own, end in zip(feasible.bounds, kernel.domain, strict=True)
         )
-        self.iterates = bool(simplex and not closed_form or self.ridge and not euclidean)
-        self._low, self._high = self.domain.dual_limits(self.kernel, (region.lower, region.upper))
-        self._shallow: tuple[Tensor, Tensor] | None = None
-        if self.lasso:
-            self._kink = region.lower.new_zeros(()).clamp(region.lower, region.upper)
+        self._low, self._high = self.boundary.dual_limits(
+            self.kernel, (feasible.lower, feasible.upper)
+        )
+        self._dual_limits = as_limits((self._low, self._high))
+        self._shallow: tuple[Step, Step] | None = None
+
+    def attach_penalty(self) -> None:
+        super().attach_penalty()
+        if self.penalty.lasso:
+            self._kink = self.set.lower.new_zeros(()).clamp(self.set.lower, self.set.upper)
             self._dual_kink = saturate(self.kernel.mirror(self._kink))
 
+    def iterates(self, *, scaled: bool) -> bool:
+        return self._simplex is not None or (self.penalty.has_ridge and not self.is_linear)
+
+    def masks(self, x: Tensor) -> Tensor | None:
+        return self.boundary.find_masks(x)[1]
+
     def lift(self, x: Tensor) -> Point:
-        x, mask = self.domain.find_masks(x)
+        x, mask = self.boundary.find_masks(x)
         if mask is None:
             return super().lift(x)
         # ∇h is infinite at a mask. Its dual is never used, and must not poison autograd.
-        return Point(x, saturate(self.kernel.mirror(self.domain.inside(x).where(mask, x))), mask)
+        return Point(x, saturate(self.kernel.mirror(self.boundary.inside(x).where(mask, x))), mask)
 
     def primal(self, dual: Tensor) -> Tensor:
         x = self.kernel.inverse_mirror(dual)
-        if self.lasso:
+        if self.penalty.lasso:
             x = self._kink.where(dual == self._dual_kink, x)
         # Past an infinite bound the step has no solution, and says so by being infinite.
-        x = self.region.lower.where(
-            dual <= self._low, self.region.upper.where(dual >= self._high, x)
-        )
-        return self.domain.inside(x)
+        x = self.set.lower.where(dual <= self._low, self.set.upper.where(dual >= self._high, x))
+        return self.boundary.inside(x)
 
     def inside(self, x: Tensor) -> Tensor:
-        return self.domain.inside(x)
+        return self.boundary.inside(x)
 
     def show(self, point: Point) -> Tensor:
-        return self.domain.show(point)
+        return self.boundary.show(point)
 
-    def forgo_projection(self) -> None:
-        if isinstance(self.region, SimplexRegion) and self.region.plain:
-            self._rescales, self.iterates = True, False
-
-    def settle(self, point: Point) -> Point:
-        if not (self._rescales and isinstance(self.region, SimplexRegion)):
-            return super().settle(point)
-        slices, x = self.region.slices, point.x.clamp(min=0)
-        x = x + (slices.sum(x) == 0)
-        return point.where(
-            self.contains(point.x), self.lift(x * (self.region.total / slices.sum(x)))
-        )
-
-    def surface(self, point: Point) -> Point:
+    def floored(self, point: Point) -> Point:
+        if not any(self.boundary.finite):
+            return point
         if self._shallow is None:
-            self._shallow = self.domain.dual_limits(self.kernel, self.domain.inner)
-        return Point(point.x, point.dual.clamp(*self._shallow), point.mask)
+            self._shallow = as_limits(self.boundary.dual_limits(self.kernel, self.boundary.inner))
+        return point.with_dual(clamp(point.dual, *self._shallow))
 
-    def outside(self, x: Tensor, point: Point) -> Tensor:
-        outside = ~self.domain.contains(x)
-        if isinstance(self.region, SimplexRegion) and point.mask is not None:
-            return outside | self.region.out_of_reach(point)
-        return outside
+    def off_boundary(self, x: Tensor) -> Tensor:
+        lower, upper = self.set.lower, self.set.upper
+        for end, finite, sign in zip(
+            self.boundary.ends, self.boundary.finite, (1, -1), strict=True
+        ):
+            if finite and (x == end).any():
+                size = self.rows.mean((x - end).abs())
+                inset = INSET * (upper - lower).minimum(size.where(size > 0, 1))
+                x = torch.where(x == end, (end + sign * inset).clamp(lower, upper), x)
+        return x
 
-    def divergence(self, point: Point, origin: Point) -> Tensor:
-        return self.layout.total(point.unmasked(self.kernel._divergences(point.x, origin.x)))
+    def outside(self, x: Tensor, mask: Tensor | None) -> Tensor:
+        outside = ~self.boundary.contains(x)
+        return outside if mask is None else outside | self.set.out_of_reach(Point(x, x, mask))
 
-    def penalty(self, x: Tensor) -> Tensor:
-        if self.anchor is None:
-            return super().penalty(x)
-        return self.tether * self.layout.total(self.kernel._divergences(x, self.anchor.x))
+    def divergence(self, x: Point, y: Point) -> Tensor:
+        return self.rows.sum(x.unmasked(self.kernel._divergences(x.x, y.x)))
 
     def dual_norm(self, g: Tensor, point: Point) -> Tensor:
-        if not (self._entropic and isinstance(self.region, SimplexRegion)):
+        if self._simplex is None or type(self.kernel) is not Entropy:
             return super().dual_norm(g, point)
-        spread = self.region.slices.max(self.region.leveled(g, point).abs())
-        return spread if self.region.at_most else spread / 2
+        spread = self.rows.max(self.set.leveled(g, point).abs())
+        return spread if self._simplex.at_most else spread / 2
 
     def pool(self, values: Tensor) -> Tensor:
         return values
@@ -134,37 +140,19 @@ class SeparableSpace(Space):
             return x
         return self._slope(x, torch.ones_like(x), None)
 
-    def _coupled(self, flags: Tensor) -> Tensor:
+    def entangled(self, flags: Tensor) -> Tensor:
         return flags
 
-    def _argmin(
-        self, point: Point, a: Tensor, rate: Step, ridge: Step | None, scale: Tensor | None = None
+    def solve(
+        self, y: Point, a: Tensor, t: Step, ridge: Step | None = None, scale: Tensor | None = None
     ) -> Point:
-        region = self.region
-        if isinstance(region, SimplexRegion) and region.plain:
-            if self._entropic and ridge is None:
-                return self._softmax(region, point, a, rate, scale)
-            if self._euclidean and scale is None and point.mask is None:
-                target = _target(region, point, a, rate)
-                x = plain.sparsemax(region, target if ridge is None else target / (1 + ridge))
-                return Point(x, x)
-        entries = self._entries(point, ridge)
-        if isinstance(region, SimplexRegion):
-            x, dual = self._on_simplex(region, point, a, rate, entries, scale)
+        entries = self._entries(y, ridge)
+        if self._simplex is not None:
+            x, dual = self._on_simplex(self._simplex, y, a, t, entries, scale)
         else:
-            dual, _ = self._respond(point.dual + self._pull(a, rate), entries)
+            dual, _ = self._respond(y.dual + self._pull(a, t), entries)
             x = self.primal(dual)
-        return Point(x if point.mask is None else point.x.where(point.mask, x), dual, point.mask)
-
-    def _softmax(
-        self, region: SimplexRegion, point: Point, a: Tensor, rate: Step, scale: Tensor | None
-    ) -> Point:
-        if scale is None:
-            target = _target(region, point, a, rate)
-        else:
-            target = plain.scaled_target(region, point, self._pull(a, rate), scale)
-        x, dual = plain.softmax(region, point.unmasked(target, -math.inf))
-        return Point(point.unmasked(self.domain.inside(x)), dual, point.mask)
+        return Point(x if y.mask is None else y.x.where(y.mask, x), dual, y.mask)
 
     def _entries(self, point: Point, ridge: Step | None) -> _Entries:
         if point.mask is None:
@@ -174,26 +162,26 @@ class SeparableSpace(Space):
             held.where(point.mask, self._low), held.where(point.mask, self._high), ridge
         )
 
-    def _pull(self, a: Tensor, rate: Step) -> Tensor:
-        """-rate·a. The lasso adds a leading dim, with the pulls right and left of zero."""
-        if self.lasso:
-            a = torch.stack([a + self.lasso, a - self.lasso])
-        return saturate(-rate * saturate(a))
+    def _pull(self, a: Tensor, t: Step) -> Tensor:
+        """-t·a. The lasso adds a leading dim, with the pulls right and left of zero."""
+        if self.penalty.lasso:
+            a = torch.stack([a + self.penalty.lasso, a - self.penalty.lasso])
+        return saturate(-t * saturate(a))
 
     def _respond(self, target: Tensor, entries: _Entries) -> tuple[Tensor, Tensor]:
         """Each entry's dual when it is on its own, and whether no bound or kink holds it."""
-        if self.lasso:
+        if self.penalty.lasso:
             target = self._dual_kink.clamp(target[0], target[1])
         if entries.ridge is not None:
             target = self._shrink(saturate(target), entries.ridge, entries)
         free = (entries.low < target) & (target < entries.high)
-        if self.lasso:
+        if self.penalty.lasso:
             free = free & (target != self._dual_kink)
         return target.clamp(entries.low, entries.high), free
 
     def _shrink(self, target: Tensor, ridge: Step, entries: _Entries) -> Tensor:
         """The u with u + ridge·(∇h)⁻¹(u) = target."""
-        if self._euclidean:
+        if self.is_linear:
             return target / (1 + ridge)
 
         def equation(u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -212,31 +200,31 @@ class SeparableSpace(Space):
 
     def _slope(self, x: Tensor, free: Tensor, ridge: Step | None) -> Tensor:
         """dx/dtarget, entry by entry."""
-        if self._euclidean:
+        if self.is_linear:
             return free.to(x.dtype) if ridge is None else free.to(x.dtype) / (1 + ridge)
         curvature = self.kernel.curvature(x) if ridge is None else self.kernel.curvature(x) + ridge
         return (free / curvature).nan_to_num(0).clamp(max=torch.finfo(x.dtype).max ** 0.8)
 
     def _on_simplex(
         self,
-        region: SimplexRegion,
+        simplex: SimplexSet,
         point: Point,
         a: Tensor,
-        rate: Step,
+        t: Step,
         entries: _Entries,
         scale: Tensor | None,
     ) -> tuple[Tensor, Tensor]:
-        slices = region.slices
-        total, binding = region.total, None
+        rows = self.rows
+        total, binding = simplex.total, None
         # An adaptive method has centred `a` already, in a way that suits its scale.
-        level = region.lowest(a, point) if scale is None else a.new_zeros(())
-        if region.at_most:
-            loose, _ = self._respond(point.dual + self._pull(a, rate), entries)
-            loose_total = slices.sum(self.kernel.inverse_mirror(loose.detach()))
-            binding = loose_total > region.total
-            total, level = loose_total.clamp(max=region.total), level * binding  # type: ignore[assignment]
-        weight = None if scale is None else slices.min(scale) / scale
-        pull = self._pull(a - level, rate)
+        level = simplex.lowest(a, point) if scale is None else a.new_zeros(())
+        if simplex.at_most:
+            loose, _ = self._respond(point.dual + self._pull(a, t), entries)
+            loose_total = rows.sum(self.kernel.inverse_mirror(loose.detach()))
+            binding = loose_total > simplex.total
+            total, level = loose_total.clamp(max=simplex.total), level * binding  # type: ignore[assignment]
+        weight = None if scale is None else rows.min(scale) / scale
+        pull = self._pull(a - level, t)
         with torch.no_grad():
             target = self._meet_total(point.dual, pull, total, entries, weight).detach()
         if is_tracked(point.dual, pull):
@@ -249,15 +237,15 @@ class SeparableSpace(Space):
         # its derivative is that of the exact root, so autograd need not see the iterations.
         with torch.no_grad():
             slope = self._slope(x, free, entries.ridge).detach() * (1 if weight is None else weight)
-            share = (slope / slices.sum(slope)).nan_to_num(0)
+            share = (slope / rows.sum(slope)).nan_to_num(0)
             share = share if binding is None else share * binding
-        return self.domain.inside(x + share * (region.total - slices.sum(x))), dual
+        return self.boundary.inside(x + share * (simplex.total - rows.sum(x))), dual
 
     def _meet_total(
         self, base: Tensor, pull: Tensor, total: Step, entries: _Entries, weight: Tensor | None
     ) -> Tensor:
-        """base + pull - ν·weight, with the ν at which each slice sums to `total`."""
-        slices, eps = self.region.slices, torch.finfo(base.dtype).eps
+        """base + pull - ν·weight, with the ν at which each row sums to `total`."""
+        rows, eps = self.rows, torch.finfo(base.dtype).eps
 
         def shifted(nu: Tensor) -> Tensor:
             return pull - (nu if weight is None else nu * weight)
@@ -267,12 +255,12 @@ class SeparableSpace(Space):
             x = self.kernel.inverse_mirror(dual)
             slope = self._slope(x, free, entries.ridge)
             stiffness = slope if weight is None else slope * weight
-            noise = 2 * eps * slices.sum(x.abs().addcmul(slope, dual.abs()))
-            return total - slices.sum(x), slices.sum(stiffness), noise
+            noise = 2 * eps * rows.sum(x.abs().addcmul(slope, dual.abs()))
+            return total - rows.sum(x), rows.sum(stiffness), noise
 
         # After a long step ν is too large to resolve the entries that it leaves free.
         # Taking it out of the pull, which is exact for those entries, makes room for more digits.
-        sizes = [1 if dim in slices.dims else size for dim, size in enumerate(base.shape)]
+        sizes = [1 if dim in rows.dims else size for dim, size in enumerate(base.shape)]
         for _ in range(_MOST_RECENTRINGS):
             nu, solved = find_root(shortfall, base.new_zeros(sizes))
             pull = shifted(nu)
@@ -281,9 +269,3 @@ class SeparableSpace(Space):
             cancelled = (base + pull).abs() < pull.abs() / 2
             base, pull = (base + pull).where(cancelled, base), pull.masked_fill(cancelled, 0)
         return base + pull
-
-
-def _target(region: Region, point: Point, a: Tensor, rate: Step) -> Tensor:
-    if not isinstance(rate, Tensor) and rate == 0:
-        return point.dual  # a projection
-    return point.dual - rate * region.leveled(a, point)

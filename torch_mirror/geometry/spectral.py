@@ -6,42 +6,41 @@
 import torch
 from torch import Tensor
 
+from ..constraints.spectraplex import MatrixSet
 from ..kernels import Euclidean
 from ..kernels.spectral import SpectralKernel, spectral_divergence
 from ..numerics import Spectrum, from_spectrum, saturate, symmetric, weight_floor
-from ..regularizers import Regularizer
-from .point import Point
-from .regions import SpectralRegion
-from .separable import SeparableSpace
-from .space import Space, Step
+from ..point import Point
+from ..regularizers.base import Regularizer, Step
+from .prox import Prox
+from .separable import INSET, SeparableProx
 
 
-class SpectralSpace(Space):
+class SpectralProx(Prox):
     """Symmetric matrices in the last two dims.
 
     A matrix cannot hold an eigenvalue below the rounding of its largest one. So that is the floor,
     and a singular start is raised to it: there are no masks here.
     """
 
-    region: SpectralRegion
+    set: MatrixSet
 
     def __init__(
         self,
         kernel: SpectralKernel | Euclidean,
-        region: SpectralRegion,
+        feasible: MatrixSet,
         regularizer: Regularizer | None,
+        eigen: SeparableProx,
     ) -> None:
-        super().__init__(kernel, region, regularizer)
+        super().__init__(kernel, feasible, regularizer)
         self._curved = isinstance(kernel, SpectralKernel)
-        self._scalar = kernel._scalar if isinstance(kernel, SpectralKernel) else kernel
-        self._eigen = SeparableSpace(self._scalar, region.spectrum, None)
-        self.iterates = bool(self._eigen.iterates or self.ridge)
+        self._eigen, self._scalar = eigen, eigen.kernel
         self._barrier = self._scalar.dual_domain[1] == 0
         if self._curved:
             definite = "definite" if self._barrier else "semidefinite and not zero"
             self.requirement = f"those of symmetric matrices that are positive {definite}"
 
-    def lift(self, x: Tensor) -> Point:
+    def at(self, x: Tensor, mask: Tensor | None) -> Point:
         if not self._curved:
             return Point(x, symmetric(x))
         spectrum = Spectrum(x)
@@ -49,42 +48,50 @@ class SpectralSpace(Space):
         duals = self._scalar.mirror(values)
         return Point(x, spectrum.rebuild(duals, lambda: self._scalar.curvature(values)))
 
-    def outside(self, x: Tensor, point: Point) -> Tensor:
+    def outside(self, x: Tensor, mask: Tensor | None) -> Tensor:
         if not self._curved:
             return ~x.isfinite()
         values = Spectrum(x).values
         # Rounding to half precision can make a definite matrix singular.
         exact = self._barrier and self.layout.dtype == self.layout.work
         vanishes = (values[..., :1] if exact else values[..., -1:]).unsqueeze(-1) <= 0
-        return ~x.isfinite() | ~self.region.semidefinite(x) | vanishes
+        return ~x.isfinite() | ~self.set.semidefinite(x) | vanishes
 
-    def divergence(self, point: Point, origin: Point) -> Tensor:
+    def divergence(self, x: Point, y: Point) -> Tensor:
         if not self._curved:
-            return super().divergence(point, origin)
-        x, y = Spectrum(point.x), Spectrum(origin.x)
+            return self.rows.sum(self._scalar._divergences(x.x, y.x))
+        p, q = Spectrum(x.x), Spectrum(y.x)
         return spectral_divergence(
-            self._scalar, self._floored(x.values), x.vectors, self._floored(y.values), y.vectors
+            self._scalar, self._floored(p.values), p.vectors, self._floored(q.values), q.vectors
         )
 
-    def surface(self, point: Point) -> Point:
+    def iterates(self, *, scaled: bool) -> bool:
+        return self._eigen.iterates(scaled=False) or self.penalty.has_ridge
+
+    def floored(self, point: Point) -> Point:
         return self.lift(point.x)
 
     def center(self, point: Point) -> Tensor:
-        return self.region.tidy(self._even_weights(point.x))
+        return self.set.center(point)
 
-    def _even_weights(self, like: Tensor) -> Tensor:
-        return self.region.identity.expand_as(like)
+    def off_boundary(self, x: Tensor) -> Tensor:
+        if not self._curved:
+            return x
+        values = torch.linalg.eigvalsh(x.nan_to_num(0, 0, 0)).unsqueeze(-1)
+        size = values.mean(-2, keepdim=True)
+        singular = (values[..., :1, :] <= INSET**2 * size) & self.set.semidefinite(x)
+        return x + singular * INSET * size.where(size > 0, 1) * self.set.identity
 
-    def _argmin(
-        self, point: Point, a: Tensor, rate: Step, ridge: Step | None, scale: Tensor | None = None
+    def solve(
+        self, y: Point, a: Tensor, t: Step, ridge: Step | None = None, scale: Tensor | None = None
     ) -> Point:
         info = torch.finfo(a.dtype)
-        pull = (rate * self.region.leveled(a, point)).clamp(-info.max / 1e6, info.max / 1e6)
-        spectrum = Spectrum(point.dual - pull)
+        pull = (t * self.set.leveled(a, y)).clamp(-info.max / 1e6, info.max / 1e6)
+        spectrum = Spectrum(y.dual - pull)
         if isinstance(ridge, Tensor) and ridge.ndim:
             ridge = ridge[..., 0]
         zero = torch.zeros_like(spectrum.values)
-        eigen = self._eigen._argmin(Point(zero, zero), -spectrum.values, 1.0, ridge)
+        eigen = self._eigen.solve(Point(zero, zero), -spectrum.values, 1.0, ridge)
         values, duals = self._floored(eigen.x), eigen.dual
         if self._barrier:
             duals = self._scalar.mirror(values)
@@ -92,9 +99,9 @@ class SpectralSpace(Space):
             duals = duals.maximum(duals.amax(-1, keepdim=True) - info.eps**-0.5)
 
         def slopes() -> Tensor:
-            return self._eigen._slope(values, eigen.x > self.region.spectrum.lower, ridge)
+            return self._eigen._slope(values, eigen.x > self.set.spectrum.lower, ridge)
 
-        x = self.region.tidy(spectrum.rebuild(values, slopes))
+        x = self.set.tidy(spectrum.rebuild(values, slopes))
         return Point(x, saturate(from_spectrum(duals, spectrum.vectors)))
 
     def primal(self, dual: Tensor) -> Tensor:
@@ -102,7 +109,7 @@ class SpectralSpace(Space):
             return dual
         spectrum = Spectrum(dual)
         values = self._floored(self._scalar.inverse_mirror(spectrum.values))
-        return self.region.tidy(from_spectrum(values, spectrum.vectors))
+        return self.set.tidy(from_spectrum(values, spectrum.vectors))
 
     def _floored(self, values: Tensor) -> Tensor:
         if not self._curved:

@@ -52,7 +52,10 @@ class Quadratic(Kernel):
         return (x * self.mirror(x)).sum() / 2
 
     def divergence(self, x: Tensor, y: Tensor) -> Tensor:
-        return self.value(x - y).clamp(min=0)
+        return self._divergences(x, y).sum()
+
+    def _divergences(self, x: Tensor, y: Tensor) -> Tensor:
+        return ((x - y) * self.mirror(x - y) / 2).sum(-1, keepdim=True).clamp(min=0)
 
     def mirror(self, x: Tensor) -> Tensor:
         matrix = cast(self.matrix, x.dtype, x.device)

@@ -19,8 +19,11 @@ class Quartic(Kernel):
         return (square**2 / 4 + square / 2).sum()
 
     def divergence(self, x: Tensor, y: Tensor) -> Tensor:
+        return self._divergences(x, y).sum()
+
+    def _divergences(self, x: Tensor, y: Tensor) -> Tensor:
         delta = x - y
-        return (_dot(delta, x + y) ** 2 / 4 + (_dot(y, y) + 1) * _dot(delta, delta) / 2).sum()
+        return _dot(delta, x + y) ** 2 / 4 + (_dot(y, y) + 1) * _dot(delta, delta) / 2
 
     def mirror(self, x: Tensor) -> Tensor:
         return (_dot(x, x) + 1) * x

@@ -24,7 +24,7 @@ class SpectralKernel(Kernel):
         first, second = Spectrum(x.detach()), Spectrum(y.detach())
         result = spectral_divergence(
             self._scalar, _eigenvalues(first), first.vectors, _eigenvalues(second), second.vectors
-        )
+        ).sum()
         if not (x.requires_grad or y.requires_grad):
             return result
         definition = self.value(x) - self.value(y) - (self.mirror(y) * symmetric(x - y)).sum()
@@ -64,11 +64,11 @@ class MatrixEntropy(SpectralKernel):
 def spectral_divergence(
     scalar: SeparableKernel, x: Tensor, x_vectors: Tensor, y: Tensor, y_vectors: Tensor
 ) -> Tensor:
-    """Σᵢⱼ ⟨uᵢ, vⱼ⟩² d(xᵢ, yⱼ) over both spectra: no term is negative, so nothing cancels."""
+    """Σᵢⱼ ⟨uᵢ, vⱼ⟩² d(xᵢ, yⱼ) for each matrix: no term is negative, so nothing cancels."""
     overlap = matmul(x_vectors.mT, y_vectors) ** 2
     pairs = scalar._divergences(*torch.broadcast_tensors(x.unsqueeze(-1), y.unsqueeze(-2)))
     orthogonal = pairs.isinf() & (overlap <= torch.finfo(overlap.dtype).eps)
-    return (overlap * pairs).masked_fill(orthogonal, 0).sum()
+    return (overlap * pairs).masked_fill(orthogonal, 0).sum((-2, -1), keepdim=True)
 
 
 def _eigenvalues(spectrum: Spectrum) -> Tensor:

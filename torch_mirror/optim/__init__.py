@@ -1,1 +1,1 @@
-"""The optimizers: one base class for the torch protocol, and one file for each method."""
+"""One file for each method: its formula, then its public class."""

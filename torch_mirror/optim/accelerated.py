@@ -1,27 +1,24 @@
 """The accelerated Bregman proximal gradient method."""
 
-import math
 from contextlib import AbstractContextManager
 from typing import Literal
 
-import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..constraints import Constraint
+from ..engine.member import State
+from ..engine.method import Parameters
+from ..engine.optimizer import BregmanOptimizer
+from ..engine.options import Group, keywords
+from ..engine.piece import Piece
+from ..engine.search import Evaluation, Memory, Objective
 from ..geometry.custom import Geometry
-from ..geometry.point import Point
-from ..geometry.space import Space
 from ..kernels.base import Kernel
-from ..numerics import differs
+from ..point import Point
 from ..regularizers import Regularizer
-from .base import BregmanOptimizer
-from .move import Move
-from .options import Group, keywords
-from .search import LONGEST_STEP, Evaluation, Memory, Objective, backtrack, differences, first_guess
-from .slot import State
-
-_GAP_DROP = 5  # restart once the gap has fallen by this factor
+from .accelerated_search import accelerated_iteration, accelerated_start
+from .restart import Progress, restart_if_due, rise
 
 
 class AcceleratedBPG(BregmanOptimizer):
@@ -56,6 +53,8 @@ class AcceleratedBPG(BregmanOptimizer):
         Hanzely, Richtárik and Xiao (arXiv 1808.03045); Gutman and Peña (arXiv 1812.10198).
     """
 
+    _has_finish = True
+
     def __init__(
         self,
         params: ParamsT,
@@ -76,33 +75,39 @@ class AcceleratedBPG(BregmanOptimizer):
     ) -> None:
         super().__init__(**keywords(locals()))
 
-    def _update_all(self, moves: list[Move]) -> None:
-        gamma, steps = moves[0].group["gamma"], []
-        for move in moves:
-            space, state, y = move.space, move.state, move.point
-            theta = gamma / (state["k"] + gamma)
-            z = space.prox(y.with_dual(state["z_dual"]), move.grad, move.lr * theta ** (1 - gamma))
-            x = space.blend(state["x"], z.x, theta)
-            steps.append((x, z))
+    def _update(self, piece: Piece) -> None:
+        prox, state, y, gamma = piece.prox, piece.state, piece.point, piece.group["gamma"]
+        theta = gamma / (state["k"] + gamma)
+        gap = prox.gap(piece.grad, y) if piece.group["restart"] else None
 
-        restart = (
-            _should_restart(moves, [x for x, _ in steps]) if moves[0].group["restart"] else None
-        )
-        for move, (x, z) in zip(moves, steps, strict=True):
-            space, k = move.space, move.state["k"] + 1
-            if restart is not None:
-                now = restart.to(x.device)
-                z, k = _point_at(space, x, z).where(now, z), k.masked_fill(now, 0)
-            move.state.update(x=x, z_dual=z.dual, k=k)
-            move.point = space.lift(space.blend(x, z.x, gamma / (k + gamma)))  # the next y
+        piece.point = y.with_dual(state["z_dual"])
+        piece.descend(piece.grad, piece.lr * theta ** (1 - gamma))  # z⁺ = prox(z, ∇f(y), t)
+        x = prox.blend(state["x"], piece.point.x, theta)  # x⁺ = (1 - θ)x + θz⁺
+
+        if gap is not None:
+            piece.notes = Progress(gap, rise(piece, state["x"], x))
+        state["x"].copy_(x)
+        state["k"] = state["k"] + 1
+
+    def _finish(self, blocks: list[Parameters]) -> None:
+        if self.param_groups[0]["restart"]:
+            restart_if_due(blocks)
+        for piece in (piece for block in blocks for piece in block.pieces):
+            prox, state, z, gamma = piece.prox, piece.state, piece.point, piece.group["gamma"]
+            theta = gamma / (state["k"] + gamma)
+            y = prox.blend(state["x"], z.x, theta, piece.scratch)  # y = (1 - θ)x + θz
+            state["z_dual"], piece.point = z.dual, prox.at(y, z.mask)
 
     def averaged(self) -> AbstractContextManager[None]:
         """Within this block the parameters hold x, the point that the guarantee is about."""
         return self._showing("x")
 
-    def _path(self, group: Group, space: Space, start: Point) -> State:
+    def _path(self, group: Group, start: Point) -> State:
         k, gap = start.x.new_zeros(()), start.x.new_zeros(())
         return {"x": start.x, "z_dual": start.dual, "k": k, "gap_at_restart": gap}
+
+    def _averages(self) -> tuple[str, ...]:
+        return ("x", "z", "written")
 
     def _searches(self) -> bool:
         return super()._searches() or self.param_groups[0]["gamma"] == "adaptive"
@@ -114,92 +119,3 @@ class AcceleratedBPG(BregmanOptimizer):
         group = self.param_groups[0]
         adaptive = group["gamma"] == "adaptive"
         return accelerated_iteration(objective, here, memory, adaptive, group["restart"])
-
-
-def _should_restart(moves: list[Move], new_xs: list[Tensor]) -> Tensor:
-    """The two restart tests of a fixed step, each summed over all parameters on their devices."""
-    terms = []
-    for move, new in zip(moves, new_xs, strict=True):
-        space, state, old = move.space, move.state, move.state["x"]
-        rise = space.layout.total(space.region.leveled(move.grad, move.point) * (new - old))
-        if space.penalized:
-            rise = rise + space.penalty(new) - space.penalty(old)
-        gap = space.gap(move.grad, move.point)
-        state["gap_at_restart"] = gap.where(state["k"] == 0, state["gap_at_restart"])
-        own = torch.stack([rise, gap, state["gap_at_restart"]])
-        terms.append((own * (move.lr > 0)).nan_to_num(0, math.inf).to(new_xs[0].device))
-    rise, gap, gap_at_restart = sum(terms[1:], terms[0])
-    return (rise > 0) | (gap.isfinite() & (gap * _GAP_DROP <= gap_at_restart))
-
-
-def _point_at(space: Space, x: Tensor, z: Point) -> Point:
-    """The point at x, which keeps z's memory of an underflow wherever the two agree."""
-    return space.recall(x, z.dual, differs(x, z.x, x.dtype)).with_mask(z.mask)
-
-
-def accelerated_start(points: list[Point]) -> Memory:
-    """The memory of a search at z = x, before any step."""
-    tensors = [{"z": point.x, "z_dual": point.dual} for point in points]
-    return Memory(tensors, {"steps": 0, "step_sum": 0.0, "gamma": 2.0, "last_gap": math.inf})
-
-
-def accelerated_iteration(
-    objective: Objective,
-    x: Evaluation,
-    memory: Memory,
-    adaptive: bool = False,
-    restart: bool = True,
-) -> Evaluation:
-    """One step, with t as large as D_f(x⁺, y) - (1 - θ)·D_f(x, y) ≤ (θ/t)·D(z⁺, z) allows."""
-    path = memory.path
-    if path["steps"] and abs(x.value - memory.value) > 100 * objective.noise(x):
-        _restart(x, memory)  # the closure has changed, and the momentum was for the old one
-    k, total = path["steps"], path["step_sum"]
-    z = [
-        Point(own["z"], own["z_dual"], p.mask)
-        for p, own in zip(x.points, memory.tensors, strict=True)
-    ]
-    if k == 0 and restart:
-        path["last_gap"] = objective.gap(x)
-
-    def toward(ends: list[Point], theta: float) -> list[Point]:
-        parts = zip(objective.spaces, x.points, ends, strict=True)
-        return [s.lift(s.blend(p.x, end.x, theta)).with_mask(p.mask) for s, p, end in parts]
-
-    def attempt(size: float) -> tuple[Evaluation, Evaluation, list[Point], float] | None:
-        # The size is γ, or t·θ, which unlike t stays level from step to step.
-        t = size * total / k if adaptive and k else size / 2 + math.sqrt(size * (size / 4 + total))
-        t = min(t, LONGEST_STEP)
-        theta = t / (total + t)
-        y = objective.evaluate(toward(z, theta)) if k else x
-        if y is None:
-            return None
-        new_z = objective.prox(z, y.grads, t)
-        new_x = objective.evaluate(toward(new_z, theta) if k else new_z)
-        if new_x is None:
-            return None
-        excess = objective.loss_divergence(new_x, y)
-        if k:
-            excess -= (1 - theta) * objective.loss_divergence(x, y)
-        return (
-            (new_x, y, new_z, t) if excess <= theta / t * objective.divergence(new_z, z) else None
-        )
-
-    guess = first_guess(memory, path["gamma"] if adaptive and k else memory.size, objective.lr)
-    (new_x, y, new_z, t), _ = backtrack(attempt, guess, memory)
-    memory.size = t * (t / (total + t))
-    memory.tensors = accelerated_start(new_z).tensors
-    path.update(steps=k + 1, step_sum=total + t, gamma=k * t / total if k else path["gamma"])
-    if restart:
-        rise = objective.slope(y, differences(new_x.x, x.x))
-        rise += objective.penalty(new_x) - objective.penalty(x)
-        gap = objective.gap(new_x)
-        if rise > 0 or (math.isfinite(gap) and gap * _GAP_DROP <= path["last_gap"]):
-            _restart(new_x, memory)
-    return new_x
-
-
-def _restart(x: Evaluation, memory: Memory) -> None:
-    fresh = accelerated_start(x.points)
-    memory.tensors = fresh.tensors
-    memory.path.update(fresh.path)

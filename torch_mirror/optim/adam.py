@@ -1,25 +1,21 @@
 """Adam's moments with a Bregman step."""
 
 import math
-from collections import defaultdict
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..constraints import Constraint
+from ..engine.member import State
+from ..engine.optimizer import BregmanOptimizer
+from ..engine.options import Group, keywords
+from ..engine.piece import Piece
 from ..geometry.custom import Geometry
-from ..geometry.layout import is_distributed
-from ..geometry.point import Point
-from ..geometry.space import Space
+from ..geometry.prox import Prox
 from ..kernels.base import Kernel
-from ..numerics import saturate
+from ..numerics import first_entry, saturate
 from ..regularizers import Regularizer
-from .adamw import AdamWBatch
-from .base import BregmanOptimizer
-from .move import Move, Plan
-from .options import Group, current, keywords
-from .slot import Slot, State
 
 
 class MirrorAdam(BregmanOptimizer):
@@ -53,6 +49,8 @@ class MirrorAdam(BregmanOptimizer):
         1.0
     """
 
+    _is_adaptive = True
+    _switches = ("amsgrad", "capturable", "validate")
     _later_options = {
         "amsgrad": False,
         "foreach": None,
@@ -82,36 +80,46 @@ class MirrorAdam(BregmanOptimizer):
     ) -> None:
         super().__init__(**keywords(locals()))
 
-    def _update(self, move: Move) -> None:
-        space, group, state, y = move.space, move.group, move.state, move.point
-        beta1, beta2 = (current(beta, on_host=False) for beta in group["betas"])
-        g = space.region.deviation(move.grad, y, y.x)
+    def _update(self, piece: Piece) -> None:
+        prox, group, state, y, out = (
+            piece.prox,
+            piece.group,
+            piece.state,
+            piece.point,
+            piece.scratch,
+        )
+        (beta1, beta2), info = group["betas"], torch.finfo(y.x.dtype)
+        largest = info.max**0.5 / 2  # so that the square is finite
+        g = torch.clamp(prox.set.deviation(piece.grad, y, out), -largest, largest, out=out)
 
-        state["step"] = step = state["step"].to(g.device if group["capturable"] else "cpu") + 1
-        state["exp_avg"] = m = saturate(beta1 * state["exp_avg"] + (1 - beta1) * g)
-        state["exp_avg_sq"] = v = saturate(beta2 * state["exp_avg_sq"] + (1 - beta2) * g * g)
+        m = state["exp_avg"].lerp_(g, 1 - beta1)
+        v = state["exp_avg_sq"].lerp_(torch.mul(g, g, out=out), 1 - beta2)
         if group["amsgrad"]:
-            state["max_exp_avg_sq"] = v = v.maximum(state["max_exp_avg_sq"])
-        m_hat = m / _weight_so_far(beta1, step, g.dtype)
-        v_hat = saturate(space.pool(v) / _weight_so_far(beta2, step, g.dtype))
-        d = v_hat.sqrt() + max(group["eps"], torch.finfo(g.dtype).tiny ** 0.5)
+            v = state["max_exp_avg_sq"].clamp_(min=v)
+        state["step"] = state["step"] + 1
+        k = state["step"] if group["capturable"] else first_entry(state["step"])
+        v_hat = prox.pool(torch.div(v, _weight_so_far(beta2, k, g), out=out))
+        d = saturate(v_hat, v_hat).sqrt_().add_(max(group["eps"], info.tiny**0.5))
 
+        if not (group["weight_decay"] or prox.penalized):  # then m̂ needs no memory of its own
+            piece.descend(m, piece.lr / _weight_so_far(beta1, k, g), d)
+            return
+        m_hat = m / _weight_so_far(beta1, k, g)
         if group["weight_decay"]:  # outside the adaptive scaling, as in AdamW
-            m_hat = m_hat + d * group["weight_decay"] * y.x
-        move.point = space.prox(y, saturate(m_hat).to(g.dtype), move.lr, d.to(g.dtype))
+            m_hat.addcmul_(d, y.x, value=group["weight_decay"])
+        piece.descend(saturate(m_hat, m_hat), piece.lr, d)
 
-    def _moments(self, group: Group, space: Space, start: Point) -> State:
+    def _moments(self, group: Group, like: Tensor) -> State:
         keys = ["exp_avg", "exp_avg_sq"] + ["max_exp_avg_sq"] * group["amsgrad"]
-        step = torch.zeros((), dtype=torch.float32, device="cpu")
-        return {"step": step, **{key: torch.zeros_like(start.x) for key in keys}}
+        return {"step": like.new_zeros((), dtype=torch.float32), **dict.fromkeys(keys, like)}
 
-    def _check_group(self, group: Group, space: Space) -> None:
+    def _check_group(self, group: Group, prox: Prox) -> None:
         if not group.get("decoupled_weight_decay", True) and group["weight_decay"]:
             raise ValueError(
                 "MirrorAdam has no decoupled_weight_decay=False: its decay is AdamW's. "
                 "Add the penalty to the loss instead."
             )
-        if group["capturable"] and space.iterates:
+        if group["capturable"] and prox.iterates(scaled=True):
             raise ValueError(
                 "capturable=True forbids host syncs, but this geometry's step needs a root finder "
                 "that makes them. A Box works, and so does entropy on a Simplex without bounds."
@@ -120,22 +128,12 @@ class MirrorAdam(BregmanOptimizer):
     def _decay(self, group: Group) -> float:
         return 0
 
-    def _shortcuts(
-        self, group: Group, slots: list[Slot], lr: float | Tensor, doubted: list[Slot] | None
-    ) -> tuple[list[Plan], list[Slot]]:
-        tensors = any(isinstance(value, Tensor) for value in (lr, *group["betas"]))
-        if group["capturable"] or (tensors and not torch.compiler.is_compiling()):
-            return [], slots  # torch's AdamW would read them
-        batches, rest = defaultdict(list), []
-        for slot in slots:
-            if slot.shows_everything and not slot.param.is_complex():
-                batches[slot.layout.device, is_distributed(slot.param)].append(slot)
-            else:
-                rest.append(slot)
-        return [AdamWBatch(b, group, lr, self._moments) for b in batches.values()], rest
+    def _is_adamw(self, group: Group) -> bool:
+        return not group["capturable"]  # torch's takes no CPU tensor then, nor a count from there
 
 
-def _weight_so_far(beta: float | Tensor, step: Tensor, dtype: torch.dtype) -> Tensor:
-    """1 - beta^step, in a form that does not cancel."""
+def _weight_so_far(beta: float | Tensor, k: float | Tensor, like: Tensor) -> float | Tensor:
+    """1 - βᵏ, in a form that does not cancel."""
     log = beta.log() if isinstance(beta, Tensor) else math.log(beta) if beta else -math.inf
-    return -(step.to(dtype) * log).expm1()
+    exponent = (k.to(like.dtype) if isinstance(k, Tensor) else k) * log
+    return -(exponent.expm1() if isinstance(exponent, Tensor) else math.expm1(exponent))

@@ -4,15 +4,13 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..constraints import Constraint
+from ..engine.optimizer import BregmanOptimizer
+from ..engine.options import Group, keywords
+from ..engine.piece import Piece
+from ..engine.search import Evaluation, Memory, Objective, backtrack, first_guess
 from ..geometry.custom import Geometry
 from ..kernels.base import Kernel
 from ..regularizers import Regularizer
-from .base import BregmanOptimizer
-from .move import Move, Plan
-from .options import Group, keywords
-from .search import Evaluation, Memory, Objective, backtrack, first_guess
-from .slot import Slot
-from .softmax import softmax_plans
 
 
 class BregmanPG(BregmanOptimizer):
@@ -46,6 +44,8 @@ class BregmanPG(BregmanOptimizer):
         Bauschke, Bolte and Teboulle (2017); Lu, Freund and Nesterov (2018).
     """
 
+    _switches = ("weight_decay", "validate", "fused")
+
     def __init__(
         self,
         params: ParamsT,
@@ -64,13 +64,11 @@ class BregmanPG(BregmanOptimizer):
     ) -> None:
         super().__init__(**keywords(locals()))
 
-    def _update(self, move: Move) -> None:
-        move.point = move.space.prox(move.point, move.grad, move.lr)
+    def _update(self, piece: Piece) -> None:
+        piece.descend(piece.grad, piece.lr)
 
-    def _shortcuts(
-        self, group: Group, slots: list[Slot], lr: float | Tensor, doubted: list[Slot] | None
-    ) -> tuple[list[Plan], list[Slot]]:
-        return softmax_plans(group, slots, lr, doubted)
+    def _is_plain(self, group: Group) -> bool:
+        return not group["weight_decay"]
 
     def _iterate(self, objective: Objective, here: Evaluation, memory: Memory) -> Evaluation:
         return bpg_iteration(objective, here, memory)
@@ -80,7 +78,7 @@ def bpg_iteration(objective: Objective, x: Evaluation, memory: Memory) -> Evalua
     """One proximal gradient step, as long as the descent condition allows."""
 
     def attempt(t: float) -> Evaluation | None:
-        new = objective.evaluate(objective.prox(x.points, x.grads, t))
+        new = objective.evaluate(objective.step(x.points, x.grads, t))
         if new is None:
             return None
         allowed = objective.divergence(new.points, x.points) / t

@@ -5,16 +5,15 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..constraints import Constraint
-from ..geometry.custom import CustomSpace, Geometry
-from ..geometry.point import Point
-from ..geometry.regions import SpectralRegion
+from ..engine.member import State
+from ..engine.optimizer import BregmanOptimizer
+from ..engine.options import Group, keywords
+from ..engine.piece import Piece
+from ..engine.search import Evaluation, Memory, Objective, backtrack, differences, first_guess
+from ..geometry.custom import Geometry
+from ..geometry.prox import Prox
 from ..geometry.resolve import Choice
-from ..geometry.space import Space
-from .base import BregmanOptimizer
-from .move import Move
-from .options import Group, keywords
-from .search import Evaluation, Memory, Objective, backtrack, differences, first_guess
-from .slot import State
+from ..point import Point
 
 
 class FrankWolfe(BregmanOptimizer):
@@ -54,13 +53,22 @@ class FrankWolfe(BregmanOptimizer):
     ) -> None:
         super().__init__(**keywords(locals()))
 
-    def _update(self, move: Move) -> None:
-        move.state["k"] = k = move.state["k"] + 1
-        segment = Segment(move.space, move.point, move.grad, move.group["pairwise"])
-        move.point = segment.at((segment.gain > 0) * (move.lr * 2 / (k + 2)))
+    def _update(self, piece: Piece) -> None:
+        piece.state["k"] = k = piece.state["k"] + 1
+        segment = Segment(piece.prox, piece.point, piece.grad, piece.group["pairwise"])
+        piece.point = segment.at((segment.gain > 0) * (piece.lr * 2 / (k + 2)))
 
-    def _path(self, group: Group, space: Space, start: Point) -> State:
+    def _path(self, group: Group, start: Point) -> State:
         return {"k": start.x.new_zeros(())}
+
+    def _averages(self) -> tuple[str, ...]:
+        return ("written",)
+
+    def _project(self, prox: Prox, start: Point, *, in_place: bool = False) -> Point:
+        return prox.rescale(start)
+
+    def _needs_rows(self, group: Group) -> bool:
+        return True
 
     def _iterate(self, objective: Objective, here: Evaluation, memory: Memory) -> Evaluation:
         return frank_wolfe_iteration(objective, here, memory, self.param_groups[0]["pairwise"])
@@ -69,25 +77,20 @@ class FrankWolfe(BregmanOptimizer):
         kernel = "euclidean" if group["geometry"] is None else None
         return Choice(kernel, group["constraint"], None, group["geometry"])
 
-    def _check_group(self, group: Group, space: Space) -> None:
+    def _check_group(self, group: Group, prox: Prox) -> None:
         if group.get("kernel") is not None or group.get("regularizer") is not None:
             raise ValueError("FrankWolfe takes no kernel or regularizer; use BregmanPG for those.")
-        require_vertices(space)
-        space.forgo_projection()
-        if group["pairwise"] and not has_faces(space):
+        require_vertices(prox)
+        if group["pairwise"] and not prox.set.has_faces:
             raise ValueError("pairwise steps need a Simplex or a Box. Use pairwise=False.")
 
 
-def require_vertices(space: Space) -> None:
-    if not space.region.bounded:
+def require_vertices(prox: Prox) -> None:
+    if not prox.set.bounded:
         raise ValueError(
             "Frank-Wolfe needs a bounded set: a Simplex, a Spectraplex, a Box with both "
             "bounds, or a Geometry that has a linear_minimizer."
         )
-
-
-def has_faces(space: Space) -> bool:
-    return not (isinstance(space, CustomSpace) or isinstance(space.region, SpectralRegion))
 
 
 class Segment:
@@ -97,33 +100,33 @@ class Segment:
         gain: For each slice, how fast the objective falls at the start.
     """
 
-    def __init__(self, space: Space, point: Point, g: Tensor, pairwise: bool) -> None:
-        self._space, self._point, self._pairwise = space, point, pairwise
-        region = space.region
-        g = region.leveled(g, point)
-        self._vertex = space.minimizer(g, point)
-        self.direction = self._vertex - (region.away_vertex(g, point) if pairwise else point.x)
-        self.gain = -region.slices.sum(g * self.direction)
-        if space.penalized:
-            self.gain = self.gain + space.penalty(point.x) - space.penalty(self._vertex)
+    def __init__(self, prox: Prox, point: Point, g: Tensor, pairwise: bool) -> None:
+        self._prox, self._point, self._pairwise = prox, point, pairwise
+        feasible = prox.set
+        g = feasible.leveled(g, point)
+        self._vertex = prox.penalty.minimizer(g, point)
+        self.direction = self._vertex - (feasible.away_vertex(g, point) if pairwise else point.x)
+        self.gain = -feasible.rows.sum(g * self.direction)
+        if prox.penalized:
+            self.gain = self.gain + prox.penalty.value(point.x) - prox.penalty.value(self._vertex)
 
     def at(self, gamma: Tensor) -> Point:
         """The point after a step of γ, or the end of the segment if that comes first."""
-        space, x = self._space, self._point.x
+        prox, x = self._prox, self._point.x
         if self._pairwise:
-            return space.lift(space.region.advance(x, self.direction, gamma))
-        return space.lift(space.inside(space.blend(x, self._vertex, gamma.clamp(max=1))))
+            return prox.lift(prox.set.advance(x, self.direction, gamma))
+        return prox.lift(prox.inside(prox.blend(x, self._vertex, gamma.clamp(max=1))))
 
 
 def frank_wolfe_iteration(
     objective: Objective, x: Evaluation, memory: Memory, pairwise: bool = False
 ) -> Evaluation:
     """One step to the minimum of a parabola of curvature 1/t, with t found by backtracking."""
-    parts = zip(objective.spaces, x.points, x.grads, strict=True)
-    segments = [Segment(space, point, g, pairwise) for space, point, g in parts]
+    parts = zip(objective.proxes, x.points, x.grads, strict=True)
+    segments = [Segment(prox, point, g, pairwise) for prox, point, g in parts]
     unit_steps = [
-        ratio * (s.gain / space.region.slices.sum(s.direction**2)).nan_to_num(0).clamp(min=0)
-        for s, space, ratio in zip(segments, objective.spaces, objective.ratios, strict=True)
+        ratio * (s.gain / prox.set.rows.sum(s.direction**2)).nan_to_num(0).clamp(min=0)
+        for s, prox, ratio in zip(segments, objective.proxes, objective.ratios, strict=True)
     ]
 
     def attempt(t: float) -> Evaluation | None:

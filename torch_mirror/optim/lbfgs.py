@@ -9,17 +9,17 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..constraints import Constraint
+from ..engine.optimizer import BregmanOptimizer
+from ..engine.options import keywords
+from ..engine.search import Evaluation, Memory, Objective, backtrack, differences
 from ..errors import StepError
-from ..geometry.custom import CustomSpace, Geometry
+from ..geometry.custom import Geometry
 from ..geometry.local import LocalModel, smooth_gradient
-from ..geometry.point import Point
 from ..kernels.base import Kernel
 from ..numerics import full_precision
+from ..point import Point
 from ..regularizers import Regularizer
-from .base import BregmanOptimizer
 from .bpg import bpg_iteration
-from .options import keywords
-from .search import Evaluation, Memory, Objective, backtrack, differences
 
 SUFFICIENT = 1e-4  # the share of the predicted decrease that a step must deliver
 TRIES = 6
@@ -31,7 +31,7 @@ Array = Any
 class MirrorLBFGS(BregmanOptimizer):
     """Limited-memory BFGS whose first guess of the inverse Hessian is the kernel's.
 
-        x ← prox(x, d, 1),   where d is the L-BFGS direction, expressed in the dual space
+        x ← prox(x, d, 1),   where d is the L-BFGS direction, expressed in the dual prox
 
     It reaches high accuracy on smooth problems with no tuning. Each `step(closure)` is one
     iteration. Where the direction fails, and for a `tm.Geometry`, it takes a BregmanPG step.
@@ -93,8 +93,8 @@ def lbfgs_start(points: list[Point], size: int = HISTORY_SIZE) -> Memory:
 
 def lbfgs_iteration(objective: Objective, here: Evaluation, memory: Memory) -> Evaluation:
     """One quasi-Newton step if it descends, and otherwise a proximal gradient step."""
-    if any(isinstance(space, CustomSpace) for space in objective.spaces):
-        return bpg_iteration(objective, here, memory)  # its dual space is unknown
+    if not all(prox.has_dual for prox in objective.proxes):
+        return bpg_iteration(objective, here, memory)  # its dual prox is unknown
     there = None
     if memory.path["pairs"]:
         with contextlib.suppress(_NoDescent):
@@ -113,7 +113,7 @@ class _NoDescent(StepError):
 
 def _quasi_newton_step(objective: Objective, here: Evaluation, memory: Memory) -> Evaluation:
     parts = zip(
-        objective.spaces,
+        objective.proxes,
         here.points,
         here.grads,
         _smooth(objective, here),
@@ -121,7 +121,7 @@ def _quasi_newton_step(objective: Objective, here: Evaluation, memory: Memory) -
         strict=True,
     )
     scale = memory.path["scale"]
-    models = [LocalModel(space, x, g, smooth, scale * r) for space, x, g, smooth, r in parts]
+    models = [LocalModel(prox, x, g, smooth, scale * r) for prox, x, g, smooth, r in parts]
     directions, scale = _directions(models, objective.ratios, memory)
     cost = objective.penalty(here)
 
@@ -220,5 +220,5 @@ def _remember(objective: Objective, old: Evaluation, new: Evaluation, memory: Me
 
 def _smooth(objective: Objective, at: Evaluation) -> list[Tensor]:
     if at.smooth_grads is None:
-        at.smooth_grads = list(map(smooth_gradient, objective.spaces, at.grads, at.points))
+        at.smooth_grads = list(map(smooth_gradient, objective.proxes, at.grads, at.points))
     return at.smooth_grads

@@ -1,27 +1,25 @@
 """Mirror descent, and its best-known case on the simplex."""
 
 from contextlib import AbstractContextManager
-from operator import itemgetter
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..constraints import Constraint, Simplex
-from ..geometry.custom import CustomSpace, Geometry
-from ..geometry.point import Point
-from ..geometry.space import Space
+from ..engine.member import State
+from ..engine.optimizer import BregmanOptimizer
+from ..engine.options import Group, keywords
+from ..engine.piece import Piece
+from ..geometry.custom import Geometry
+from ..geometry.prox import Prox
 from ..kernels.base import Kernel
 from ..numerics import saturate
+from ..point import Point
 from ..regularizers import Regularizer
-from .base import BregmanOptimizer
-from .move import Move, Plan
-from .options import Group, keywords
-from .slot import Slot, State
-from .softmax import softmax_plans
 
 _PLAIN_SIMPLEX = Simplex()
-_extras = itemgetter("momentum", "normalize", "lazy", "optimistic", "smoothing", "average")
+_EXTRAS = ("momentum", "normalize", "lazy", "optimistic", "smoothing", "average")
 
 
 class MirrorDescent(BregmanOptimizer):
@@ -50,6 +48,8 @@ class MirrorDescent(BregmanOptimizer):
         Nemirovski and Yudin (1983); Beck and Teboulle (2003).
     """
 
+    _switches = (*_EXTRAS, "weight_decay", "validate", "fused")
+
     def __init__(
         self,
         params: ParamsT,
@@ -72,31 +72,31 @@ class MirrorDescent(BregmanOptimizer):
     ) -> None:
         super().__init__(**keywords(locals()))
 
-    def _update(self, move: Move) -> None:
-        space, group, state, x = move.space, move.group, move.state, move.point
-        g, t = _direction(move), move.lr
+    def _update(self, piece: Piece) -> None:
+        prox, group, state, x = piece.prox, piece.group, piece.state, piece.point
+        g, t = _direction(piece), piece.lr
         weight: float | Tensor = 1.0
         if group["normalize"]:
-            norm = space.dual_norm(g, x)
+            norm = prox.dual_norm(g, x)
             weight = saturate(1 / norm).masked_fill(norm == 0, 0)
             t = saturate(t * weight)
 
         if group["average"]:
             state["average_weight"] = total = saturate(state["average_weight"] + t)
-            state["average"] = space.blend(state["average"], x.x, (t / total).nan_to_num(0))
+            state["average"] = prox.blend(state["average"], x.x, (t / total).nan_to_num(0))
 
         if group["lazy"]:
-            state["grad_sum"] = saturate(state["grad_sum"] + weight * space.region.leveled(g, x))
+            state["grad_sum"] = saturate(state["grad_sum"] + weight * prox.set.leveled(g, x))
             state["grad_count"] = count = saturate(state["grad_count"] + weight)
-            k = space.region.slices.max(count) if count.ndim else count
+            k = prox.rows.max(count) if group["normalize"] else count
             mean = (state["grad_sum"] / k).nan_to_num(0)
-            x = space.prox(x.with_dual(state["origin"]), mean, k * move.lr)
+            piece.point = prox.step(x.with_dual(state["origin"]), mean, k * piece.lr)
         else:
-            x = space.prox(x, g, t)
+            piece.descend(g, t)
 
         if group["smoothing"]:
-            x = space.lift(space.blend(x.x, space.center(x), group["smoothing"]))
-        move.point = x
+            smoothed = prox.blend(piece.point.x, prox.center(piece.point), group["smoothing"])
+            piece.point = prox.at(smoothed, x.mask)
 
     def averaged(self) -> AbstractContextManager[None]:
         """Within this block the parameters hold the running average. It needs `average=True`."""
@@ -104,7 +104,7 @@ class MirrorDescent(BregmanOptimizer):
             raise RuntimeError("averaged() needs an optimizer built with average=True.")
         return self._showing("average")
 
-    def _path(self, group: Group, space: Space, start: Point) -> State:
+    def _path(self, group: Group, start: Point) -> State:
         def tally() -> Tensor:  # normalized steps differ from slice to slice
             return torch.zeros_like(start.x) if group["normalize"] else start.x.new_zeros(())
 
@@ -115,40 +115,41 @@ class MirrorDescent(BregmanOptimizer):
             state.update(origin=start.dual, grad_sum=torch.zeros_like(start.x), grad_count=tally())
         return state
 
-    def _moments(self, group: Group, space: Space, start: Point) -> State:
-        state: State = {}
-        if group["momentum"]:
-            state.update(momentum_buffer=torch.zeros_like(start.x))
+    def _moments(self, group: Group, like: Tensor) -> State:
+        state: State = {"momentum_buffer": like} if group["momentum"] else {}
         if group["optimistic"]:
-            seen = start.x.new_zeros((), dtype=torch.bool)
-            state.update(last_grad=torch.zeros_like(start.x), has_last_grad=seen)
+            state.update(last_grad=like, has_last_grad=like.new_zeros((), dtype=torch.bool))
         return state
 
-    def _shortcuts(
-        self, group: Group, slots: list[Slot], lr: float | Tensor, doubted: list[Slot] | None
-    ) -> tuple[list[Plan], list[Slot]]:
-        if doubted is None or any(_extras(group)):  # torch.compile cannot trace an itemgetter
-            return [], slots
-        return softmax_plans(group, slots, lr, doubted)
+    def _averages(self) -> tuple[str, ...]:
+        return ("average",)
 
-    def _check_group(self, group: Group, space: Space) -> None:
+    def _needs_rows(self, group: Group) -> bool:
+        return bool(group["normalize"])
+
+    def _is_plain(self, group: Group) -> bool:
+        return not any(group[name] for name in (*_EXTRAS, "weight_decay"))
+
+    def _check_group(self, group: Group, prox: Prox) -> None:
         if group["smoothing"] and group["lazy"]:
             raise ValueError("lazy steps start from x₀, which would undo smoothing. Use only one.")
-        if group["smoothing"] and (not space.region.bounded or isinstance(space, CustomSpace)):
+        if group["smoothing"] and not (prox.set.bounded and prox.set.has_center):
             raise ValueError("smoothing needs a centre: a Simplex, a Spectraplex or a finite Box.")
 
 
-def _direction(move: Move) -> Tensor:
+def _direction(piece: Piece) -> Tensor:
     """The gradient, after optimism and momentum."""
-    group, state, g = move.group, move.state, move.grad
+    group, state, g = piece.group, piece.state, piece.grad
     if group["optimistic"] or group["momentum"]:
-        g = move.space.region.leveled(g, move.point)
+        g = piece.prox.set.leveled(g, piece.point, piece.scratch)
     if group["optimistic"]:
         last = state["last_grad"].where(state["has_last_grad"], g)
-        state.update(last_grad=g, has_last_grad=torch.ones_like(state["has_last_grad"]))
+        state["last_grad"].copy_(g)
+        state["has_last_grad"] = torch.ones_like(state["has_last_grad"])
         g = saturate(g + (g - last))
     if group["momentum"]:
-        state["momentum_buffer"] = g = saturate(group["momentum"] * state["momentum_buffer"] + g)
+        buffer = state["momentum_buffer"]
+        g = saturate(torch.add(g, buffer, alpha=group["momentum"], out=buffer), buffer)
     return g
 
 

@@ -10,7 +10,6 @@ import torch
 
 from ..constraints import Box, Simplex
 from ..errors import import_extra
-from ..geometry.regions import SimplexRegion
 from ..geometry.resolve import Choice, resolve
 from ..kernels.base import Kernel
 from ._data import Array, as_array, as_labels, as_paths, sample
@@ -122,27 +121,27 @@ def divergence(kernel: Kernel | str, center: Any, *, ax: Axes | None = None) -> 
     point = torch.tensor(as_array(center))
     if point.shape not in ((2,), (3,)):
         raise ValueError(f"center must have two or three entries, not shape {tuple(point.shape)}.")
-    space = resolve(Choice(kernel), point)
-    origin = space.lift(point)
-    if space.outside(point, origin).any() or (origin.mask is not None and origin.mask.any()):
+    prox = resolve(Choice(kernel), point)
+    origin = prox.lift(point)
+    if prox.outside(point, origin.mask).any() or (origin.mask is not None and origin.mask.any()):
         raise ValueError(
             f"center must lie strictly inside the kernel's domain, not at {point.tolist()}."
         )
 
     def distance(x: Any) -> Any:
-        return space.kernel.divergence(x, point)
+        return prox.kernel.divergence(x, point)
 
     if len(point) == 3:
         ax = simplex(point, distance, ax=ax)
     else:
-        reach, (lower, upper) = 2 * max(1.0, point.abs().max().item()), space.region.bounds
+        reach, (lower, upper) = 2 * max(1.0, point.abs().max().item()), prox.set.bounds
         low, high = (
             as_array(point + sign * reach).clip(as_array(lower), as_array(upper))
             for sign in (-1, 1)
         )
         ax = _window(ax, low, high, distance, point)
         _draw(ax, as_paths(point))
-    ax.set_title(type(space.kernel).__name__.removeprefix("Diagonal"), fontsize=FONT + 1)
+    ax.set_title(type(prox.kernel).__name__.removeprefix("Diagonal"), fontsize=FONT + 1)
     return ax
 
 
@@ -190,9 +189,9 @@ def _draw(ax: Axes, paths: dict[str | None, Array]) -> None:
 def _outline(constraint: Box | Simplex | str) -> Array:
     """The corners of the set, in order around it. Some may be infinite."""
     zero = torch.zeros(2, dtype=torch.float64)
-    space = resolve(Choice("euclidean", constraint), zero)
+    prox = resolve(Choice("euclidean", constraint), zero)
     # The minimisers of linear functions that turn once around the circle.
-    turns = 16 if isinstance(space.region, SimplexRegion) else 4
+    turns = 4 if prox.set.entrywise else 16
     angles = (torch.arange(turns, dtype=torch.float64) + 0.5) * (2 * torch.pi / turns)
     slopes = torch.stack([angles.cos(), angles.sin()], 1)
-    return as_array([space.region.vertex(slope, space.lift(zero)) for slope in slopes])
+    return as_array([prox.set.vertex(slope, prox.lift(zero)) for slope in slopes])

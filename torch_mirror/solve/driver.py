@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..engine.search import Evaluation, Memory
 from ..errors import StepError, import_extra
-from ..geometry.point import Point
-from ..optim.search import Evaluation, Memory
+from ..geometry.faces import rounded_points
+from ..point import Point
 from ..values import as_number
 from .problem import OutOfEvaluations, Problem
 from .result import Record, Result, Status
-from .rounding import rounded_points
 
 _NUDGES = 4
 
@@ -41,7 +41,7 @@ class Driver:
         progress: bool,
         callback: Callable[[Tensor], Any] | None,
     ) -> None:
-        default = 1e-6 if problem.space.layout.dtype == torch.float64 else 1e-4
+        default = 1e-6 if problem.prox.layout.dtype == torch.float64 else 1e-4
         self.problem, self._callback, self._progress = problem, callback, progress
         self.tol, self._rtol = (
             _tolerance(default if tol is None else tol, "tol"),
@@ -91,7 +91,7 @@ class Driver:
             self._bar.set_postfix_str(f"loss {value:.8g}, gap {error:.1e}", refresh=False)
             self._bar.update(self.problem.evaluations - self._bar.n)
         if self._callback is not None:
-            self._callback(at.x[0].to(self.problem.space.layout.dtype, copy=True))
+            self._callback(at.x[0].to(self.problem.prox.layout.dtype, copy=True))
 
     def result(self, gap: float) -> Result:
         problem, best = self.problem, self.best
@@ -101,7 +101,7 @@ class Driver:
         status: Status = "converged" if max(error, self._floor) <= self.tol else failure
         if self.history[-1][:2] != (problem.evaluations, value):
             self.history.append(Record(problem.evaluations, value, error))
-        x = best.x[0].to(problem.space.layout.dtype)
+        x = best.x[0].to(problem.prox.layout.dtype)
         return Result(x, value, gap, residual, status, problem.evaluations, self.history)
 
     def _advance(self, iterations: Iterator[None], goal: float, evaluations: float) -> None:
@@ -146,7 +146,13 @@ class Driver:
         """
         problem, best, tried = self.problem, self.best, False
         parting = math.sqrt(self.best_error / max(self.history[0].gap, 1e-300))
-        for x in rounded_points(problem, best, parting / 3 if thorough else 0):
+        for x in rounded_points(
+            problem.prox,
+            best.points[0].with_x(best.x[0]),
+            best.grads[0],
+            self.best_error,
+            parting / 3 if thorough else 0,
+        ):
             tried = True
             new = problem.evaluate([Point(x, best.points[0].dual)])
             allowed = problem.total(best) + self.best_error + problem.noise(best)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry.space import Space
+from ..geometry.prox import Prox
 from .problem import Problem
 from .table import Table
 from .vector import VectorProblem
@@ -16,8 +16,8 @@ from .vector import VectorProblem
 class Likelihood(Problem):
     """-Σ wᵢ log(Lx)ᵢ, for any table and any simplex."""
 
-    def __init__(self, table: Table, space: Space, budget: int) -> None:
-        super().__init__(space, budget)
+    def __init__(self, table: Table, prox: Prox, budget: int) -> None:
+        super().__init__(prox, budget)
         self.matrix: Any = table.matrix
         self.weights: Any = table.weights
         self._transpose: Any = table.transpose
@@ -38,8 +38,8 @@ class Likelihood(Problem):
 class DenseLikelihood(Likelihood, VectorProblem):
     """The same in NumPy, for Newton steps. An evaluation keeps the density Lx as its `source`."""
 
-    def __init__(self, table: Table, space: Space, budget: int) -> None:
-        super().__init__(table, space, budget)
+    def __init__(self, table: Table, prox: Prox, budget: int) -> None:
+        super().__init__(table, prox, budget)
         tensors = self.matrix, self.weights, self._transpose, self._ignored
         self.matrix, self.weights, self._transpose, self._ignored = map(Tensor.numpy, tensors)
 

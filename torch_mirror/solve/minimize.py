@@ -10,16 +10,16 @@ from torch import Tensor
 
 from ..arrays import Labelled, read
 from ..constraints import Constraint, Simplex
+from ..engine.search import blank_memory
 from ..geometry.custom import Geometry
+from ..geometry.prox import Prox
 from ..geometry.resolve import Choice, resolve
-from ..geometry.space import Space
 from ..kernels.base import Kernel
 from ..numerics import full_precision, has_float64
-from ..optim.accelerated import accelerated_iteration, accelerated_start
+from ..optim.accelerated_search import accelerated_iteration, accelerated_start
 from ..optim.bpg import bpg_iteration
-from ..optim.frank_wolfe import frank_wolfe_iteration, has_faces, require_vertices
+from ..optim.frank_wolfe import frank_wolfe_iteration, require_vertices
 from ..optim.lbfgs import lbfgs_iteration, lbfgs_start
-from ..optim.search import blank_memory
 from ..regularizers import Regularizer
 from .driver import Driver, Stage
 from .function import under_present_autocast, with_gradient_read
@@ -93,9 +93,9 @@ def minimize(
         fn = under_present_autocast(with_gradient_read(fn, axes) if jac else fn, x0)
         callback = callback if callback is None else under_present_autocast(callback, x0)
         with full_precision(x0):
-            space = space_for(choice, x0)
-            small = method in ("auto", "lbfgs") and is_small(space)
-            problem = (SmallProblem if small else FunctionProblem)(fn, jac, space, max_evals)
+            prox = prox_for(choice, x0)
+            small = method in ("auto", "lbfgs") and is_small(prox)
+            problem = (SmallProblem if small else FunctionProblem)(fn, jac, prox, max_evals)
             result = _solve(Driver(problem, tol, rtol, progress, callback), x0, method, geometry)
     return replace(result, names=names_of(*axes[-1:]), _row_names=names_of(*axes[-2:-1]))
 
@@ -106,19 +106,19 @@ def _solve(driver: Driver, x0: Tensor, method: Method, geometry: Geometry | None
         return solve_nonsmooth(driver, evaluate_start(problem, x0))
     if method == "auto":
         method = "lbfgs" if geometry is None else "accelerated"
-    stages = stages_for(method, problem.space)
+    stages = stages_for(method, problem.prox)
     if isinstance(problem, SmallProblem):
-        stages.insert(0, Stage(SmallLBFGS(problem.space).iterate, blank_memory, 20))
+        stages.insert(0, Stage(SmallLBFGS(problem.prox).iterate, blank_memory, 20))
     return driver.solve(evaluate_start(problem, x0), stages)
 
 
-def stages_for(method: Method, space: Space) -> list[Stage]:
+def stages_for(method: Method, prox: Prox) -> list[Stage]:
     """The method, followed by those that take over when it stalls."""
     plain = Stage(bpg_iteration, blank_memory, 15)
     if method == "frank_wolfe":
-        require_vertices(space)
+        require_vertices(prox)
         return [
-            Stage(partial(frank_wolfe_iteration, pairwise=has_faces(space)), blank_memory, 50),
+            Stage(partial(frank_wolfe_iteration, pairwise=prox.set.has_faces), blank_memory, 50),
             plain,
         ]
     stages = [
@@ -127,20 +127,20 @@ def stages_for(method: Method, space: Space) -> list[Stage]:
         plain,
     ]
     stages = stages[["lbfgs", "accelerated", "bpg"].index(method) :]
-    if space.region.bounded:  # a step toward a vertex revives a weight however deep it has sunk
+    if prox.set.bounded:  # a step toward a vertex revives a weight however deep it has sunk
         stages.insert(1, Stage(frank_wolfe_iteration, blank_memory, 0))
     return stages
 
 
-def space_for(choice: Choice, x0: Tensor) -> Space:
+def prox_for(choice: Choice, x0: Tensor) -> Prox:
     if x0.is_cpu and x0.ndim == 1 and choice in _PLAIN_CHOICES:
         return _plain_simplex(len(x0), x0.dtype)
     return resolve(choice, x0, quiet=x0.numel() == 1)
 
 
 @lru_cache(maxsize=16)
-def _plain_simplex(size: int, dtype: torch.dtype) -> Space:
-    """People solve these inside each training step, where building a space would show."""
+def _plain_simplex(size: int, dtype: torch.dtype) -> Prox:
+    """People solve these inside each training step, where building a Prox would show."""
     return resolve(_PLAIN_CHOICES[0], torch.empty(size, dtype=dtype, device="cpu"), quiet=True)
 
 

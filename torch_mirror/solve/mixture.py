@@ -9,12 +9,12 @@ from torch import Tensor
 
 from ..arrays import Labelled, cast, read
 from ..constraints import Simplex
-from ..geometry.resolve import Choice
-from ..optim.search import blank_memory
+from ..engine.search import blank_memory
+from ..geometry.resolve import Choice, require_simplex
 from ..regularizers import Regularizer
 from .driver import Driver, Stage
 from .likelihood import DenseLikelihood, Likelihood
-from .minimize import space_for, stages_for
+from .minimize import prox_for, stages_for
 from .naming import match_choice, names_of
 from .newton import newton_iteration
 from .result import Result
@@ -66,21 +66,18 @@ def fit_mixture_weights(
         >>> tm.fit_mixture_weights(scores, log=True).x
         tensor([0.8607, 0.1393], dtype=torch.float64)
     """
-    if not (constraint is None or constraint == "simplex" or isinstance(constraint, Simplex)):
-        raise ValueError(
-            f"constraint must be a tm.Simplex, not {constraint!r}. For others use tm.minimize."
-        )
+    require_simplex(constraint)
     with torch.inference_mode(False), torch.no_grad():
         table = read_table(likelihood, log, sample_weight)
         start = _read_start(x0, table)
         choice = Choice(None, constraint or "simplex", regularizer)
-        space = space_for(match_choice(choice, (table.columns,), _COLUMNS, start), start.values)
+        prox = prox_for(match_choice(choice, (table.columns,), _COLUMNS, start), start.values)
         short = (
             table.matrix.layout == torch.strided and min(table.matrix.shape) <= _LONGEST_SHORT_SIDE
         )
-        newton = short and is_probability_vector(space)
-        problem = (DenseLikelihood if newton else Likelihood)(table, space, max_evals)
-        driver, stages = Driver(problem, tol, rtol, progress, callback), stages_for("lbfgs", space)
+        newton = short and is_probability_vector(prox)
+        problem = (DenseLikelihood if newton else Likelihood)(table, prox, max_evals)
+        driver, stages = Driver(problem, tol, rtol, progress, callback), stages_for("lbfgs", prox)
         if newton:
             stages.insert(0, Stage(newton_iteration, blank_memory, 6))
         result = driver.solve(evaluate_start(problem, start.values), stages)

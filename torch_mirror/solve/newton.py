@@ -16,8 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..engine.search import Evaluation, Memory
 from ..errors import StepError
-from ..optim.search import Evaluation, Memory
 from .likelihood import DenseLikelihood
 from .vector import Array, point_at
 

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..geometry.point import Point
-from ..geometry.space import Space
-from ..optim.search import Evaluation, Objective
+from ..engine.search import Evaluation, Objective
+from ..geometry.prox import Prox
+from ..point import Point
 
 
 class OutOfEvaluations(Exception):
@@ -20,10 +20,10 @@ class OutOfEvaluations(Exception):
 class Problem(Objective):
     """What the solvers minimise."""
 
-    def __init__(self, space: Space, budget: int) -> None:
-        self.space, self.budget, self.evaluations = space, budget, 0
-        self.spaces, self.lr, self.ratios = [space], 1.0, [1.0]
-        self.eps = torch.finfo(space.layout.dtype).eps
+    def __init__(self, prox: Prox, budget: int) -> None:
+        self.prox, self.budget, self.evaluations = prox, budget, 0
+        self.proxes, self.lr, self.ratios = [prox], 1.0, [1.0]
+        self.eps = torch.finfo(prox.layout.dtype).eps
 
     @abstractmethod
     def _call(self, x: Tensor) -> tuple[float, Tensor, Any]:
@@ -33,8 +33,8 @@ class Problem(Objective):
         if self.evaluations >= self.budget:
             raise OutOfEvaluations
         self.evaluations += 1
-        layout = self.space.layout
-        x = points[0].x if layout.dtype == layout.work else self.space.show(points[0])
+        layout = self.prox.layout
+        x = points[0].x if layout.dtype == layout.work else self.prox.show(points[0])
         value, grad, source = self._call(x)
         if layout.dtype != layout.work:
             x, grad = x.to(layout.work), grad.to(layout.work)
@@ -45,7 +45,7 @@ class Problem(Objective):
         return at.value + self.penalty(at)
 
     def residual(self, at: Evaluation) -> float:
-        return self.space.residual(at.grads[0], at.points[0].with_x(at.x[0])).item()
+        return self.prox.residual(at.grads[0], at.points[0].with_x(at.x[0])).max().item()
 
     def error(self, at: Evaluation) -> float:
         """What the tolerance applies to: the gap or, where that is infinite, the residual."""
@@ -56,8 +56,8 @@ class Problem(Objective):
 class FunctionProblem(Problem):
     """The user's function, differentiated by autograd unless `with_gradient_read` wraps it."""
 
-    def __init__(self, fn: Callable[[Tensor], Any], jac: bool, space: Space, budget: int) -> None:
-        super().__init__(space, budget)
+    def __init__(self, fn: Callable[[Tensor], Any], jac: bool, prox: Prox, budget: int) -> None:
+        super().__init__(prox, budget)
         self._fn, self._jac = fn, jac
 
     def _call(self, x: Tensor) -> tuple[float, Tensor, Any]:

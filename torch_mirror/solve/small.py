@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..engine.search import Evaluation, Memory
 from ..errors import StepError
 from ..geometry.local import DEEPEST_CUT, NEGLIGIBLE
-from ..geometry.space import Space
+from ..geometry.prox import Prox
 from ..numerics import weight_floor
 from ..optim.lbfgs import HISTORY_SIZE, SUFFICIENT, TRIES, two_loop
-from ..optim.search import Evaluation, Memory
 from .problem import FunctionProblem
 from .vector import VectorProblem, is_probability_vector, point_at
 
@@ -22,8 +22,8 @@ _MOST_WEIGHTS = 128
 _UPPER = np.tri(HISTORY_SIZE).T
 
 
-def is_small(space: Space) -> bool:
-    return is_probability_vector(space) and space.layout.shape[0] <= _MOST_WEIGHTS
+def is_small(prox: Prox) -> bool:
+    return is_probability_vector(prox) and prox.layout.shape[0] <= _MOST_WEIGHTS
 
 
 class SmallProblem(FunctionProblem, VectorProblem):
@@ -33,10 +33,10 @@ class SmallProblem(FunctionProblem, VectorProblem):
 class SmallLBFGS:
     """One run of the method, with the history in arrays of its own."""
 
-    def __init__(self, space: Space) -> None:
-        self._ddual, self._dgrad = np.zeros((2, HISTORY_SIZE, space.layout.shape[0]))
-        self._dtype = np.float64 if space.layout.dtype == torch.float64 else np.float32
-        self._log_floor = math.log(weight_floor(space.layout.dtype))
+    def __init__(self, prox: Prox) -> None:
+        self._ddual, self._dgrad = np.zeros((2, HISTORY_SIZE, prox.layout.shape[0]))
+        self._dtype = np.float64 if prox.layout.dtype == torch.float64 else np.float32
+        self._log_floor = math.log(weight_floor(prox.layout.dtype))
 
     def iterate(self, problem: SmallProblem, here: Evaluation, memory: Memory) -> Evaluation:
         pairs = int(memory.path.get("pairs", 0))

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..geometry.point import Point
-from ..geometry.space import Space
-from ..optim.search import Evaluation
+from ..engine.search import Evaluation
+from ..geometry.prox import Prox
+from ..point import Point
 from .problem import Problem
 
 Array = Any
 
 
-def is_probability_vector(space: Space) -> bool:
+def is_probability_vector(prox: Prox) -> bool:
     """Whether this is one vector on the plain simplex, under entropy, in full precision."""
-    layout, unit = space.layout, space.is_softmax and getattr(space.region, "total", None) == 1
+    layout, unit = prox.layout, prox.is_softmax and getattr(prox.set, "total", None) == 1
     return (
         unit
         and len(layout.shape) == 1

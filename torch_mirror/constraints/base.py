@@ -1,0 +1,94 @@
+"""What every set knows without any kernel: membership, vertices and its centre."""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from ..numerics import clamp
+from ..point import Point
+from ..rows import Rows
+from ..values import Bound, Value, anywhere
+
+
+class FeasibleSet(ABC):
+    """A constraint laid over the rows of one tensor. Every set lies within entrywise bounds.
+
+    Attributes:
+        bounds: Those bounds as they were given, on the CPU.
+        lower: The lower one as a tensor beside the entries, and `upper` likewise.
+        bounded: Whether every linear function has a minimiser.
+    """
+
+    #: Whether entries are free of each other, so that rows can be cut and joined anywhere.
+    entrywise = False
+    #: Whether the set is a polytope whose faces `away_vertex` and `advance` know.
+    has_faces = False
+    #: Whether the set has a `center`, provided that it is bounded.
+    has_center = True
+    #: Whether all its points have the same ‖x‖₁.
+    fixes_l1_norm = False
+
+    def __init__(self, rows: Rows, lower: Bound = -math.inf, upper: Bound = math.inf) -> None:
+        self.rows, self.layout, self.bounds = rows, rows.layout, (lower, upper)
+        self.lower, self.upper = self.layout.constant(lower), self.layout.constant(upper)
+        self.has_lower, self.has_upper = anywhere(lower > -math.inf), anywhere(upper < math.inf)
+        self.bounded = not (anywhere(lower == -math.inf) or anywhere(upper == math.inf))
+        self._limits = self.layout.limits(lower, upper)
+
+    @abstractmethod
+    def contains(self, x: Tensor) -> Tensor:
+        """Where x is feasible, to the rounding of the parameter's dtype."""
+
+    @abstractmethod
+    def vertex(self, g: Tensor, point: Point, lasso: float = 0.0) -> Tensor:
+        """A minimiser of ⟨g, s⟩ + lasso·‖s‖₁; not finite where there is none."""
+
+    @abstractmethod
+    def center(self, point: Point) -> Tensor:
+        """A point whose Euclidean projection is the middle of the set, masks aside."""
+
+    def tidy(self, x: Tensor, out: Tensor | None = None) -> Tensor:
+        """Undo the rounding errors of an average of feasible points, so that they never add up."""
+        return clamp(x, *self._limits, out=out) if self.has_lower or self.has_upper else x
+
+    def leveled(self, g: Tensor, point: Point, out: Tensor | None = None) -> Tensor:
+        """g without the constant that cannot move the point, and that would swamp the rest."""
+        return g
+
+    def deviation(self, g: Tensor, point: Point, out: Tensor | None = None) -> Tensor:
+        """Like `leveled`, with the constant that makes the mean under the point's weights zero."""
+        return g
+
+    def spread(self, g: Tensor, point: Point) -> Tensor:
+        """The 2-norm of each row of g, leaving out what cannot move the point."""
+        return self.rows.norm(self.deviation(g, point.with_x(torch.ones_like(g))))
+
+    def gap(self, g: Tensor, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+        """⟨g, x - s⟩ in each row, and the size of what cancels in it."""
+        return self.rows.dot(g, x - s), self.rows.dot(g.abs(), x.abs() + s.abs())
+
+    def widest_gap(self, g: Tensor, point: Point) -> tuple[Tensor, Tensor]:
+        """`gap` at the best vertex."""
+        return self.gap(g, point.x, self.vertex(g, point))
+
+    def out_of_reach(self, point: Point) -> Tensor | bool:
+        """The rows whose masks leave no feasible point."""
+        return False
+
+    def away_vertex(self, g: Tensor, point: Point) -> Tensor:
+        """A maximiser of ⟨g, s⟩ over the smallest face that holds the point."""
+        raise NotImplementedError
+
+    def advance(self, x: Tensor, direction: Tensor, step: Tensor) -> Tensor:
+        """x + step·direction, stopped exactly on the first bound that it meets."""
+        raise NotImplementedError
+
+
+class Constraint(Value, ABC):
+    """A set as the user describes it, for tensors of any shape."""
+
+    @abstractmethod
+    def row_dims(self, shape: torch.Size) -> tuple[int, ...]:
+        """The dims of one row, or a ValueError if the set cannot hold this shape."""

@@ -1,0 +1,1 @@
+"""What every optimizer shares: the torch protocol, blocks of rows, checks and checkpoints."""

@@ -1,0 +1,161 @@
+"""Optimizer state as plain data, and back."""
+
+import dataclasses
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+
+from .. import kernels
+from ..arrays import cast
+from ..constraints import Box, Simplex, Spectraplex
+from ..errors import warn
+from ..geometry.resolve import Choice, spelled_out
+from ..layout import is_distributed, layout_of
+from ..regularizers import L1, Anchor, SquaredL2
+from .member import State
+from .options import Group, parameter_name, plain
+
+FORMAT = 1
+
+_BUILT_IN = {
+    kind.__name__: kind
+    for kind in [
+        *(getattr(kernels, name) for name in kernels.__all__ if name != "SeparableKernel"),
+        *(Simplex, Box, Spectraplex, L1, SquaredL2, Anchor),
+    ]
+}
+_ENTRYWISE = ("dual", "written", "exp_avg")
+
+
+def encode_group(group: Group) -> Group:
+    """The group with nothing that plain `torch.load` would refuse."""
+    return {k: _encode(v) if k in Choice._fields else plain(v) for k, v in group.items()}
+
+
+def decode(
+    saved: dict[str, Any], live_groups: list[Group], options: list[str], state: dict[Tensor, State]
+) -> list[Group]:
+    """A checkpoint's groups, with their objects rebuilt. Its state goes into `state`."""
+    if not {"state", "param_groups"} <= saved.keys():
+        raise ValueError("This is not an optimizer's state_dict: it has no state and groups.")
+    sizes = [[len(g["params"]) for g in groups] for groups in (saved["param_groups"], live_groups)]
+    if sizes[0] != sizes[1]:
+        raise ValueError(
+            f"The checkpoint has groups of {sizes[0]} parameters, but this optimizer has "
+            f"{sizes[1]}. Give it the same parameters, in the same groups."
+        )
+    groups = []
+    for number, (group, live) in enumerate(zip(saved["param_groups"], live_groups, strict=True)):
+        groups.append(_decode_group(group, live, options))
+        for index, (label, param) in enumerate(zip(group["params"], live["params"], strict=True)):
+            if saved["state"].get(label):
+                name = parameter_name(live, number, index)
+                state[param] = fit_state(saved["state"][label], param, name)
+    return groups
+
+
+def _decode_group(saved: Group, live: Group, options: list[str]) -> Group:
+    """A user's own kernel or geometry is taken from the live group."""
+    version = saved.get("format")
+    if version is None:
+        raise ValueError(
+            "This checkpoint has no format number, so no torch_mirror optimizer saved it. "
+            "Load only the model, and start a new optimizer."
+        )
+    if version > FORMAT:
+        raise ValueError(
+            f"This checkpoint has format {version}, but this torch_mirror reads formats up to "
+            f"{FORMAT}. Upgrade torch_mirror."
+        )
+    missing = [name for name in options if name not in saved]
+    if missing:
+        raise ValueError(
+            f"This checkpoint lacks the options {missing}, so another kind of optimizer saved it. "
+            "Load it into that kind."
+        )
+    decoded = {
+        k: _decode(v, live.get(k), k) if k in Choice._fields else v for k, v in saved.items()
+    }
+    # How to compute is this machine's choice, not the checkpoint's.
+    decoded.update({key: live[key] for key in ("fused", "foreach", "capturable") if key in live})
+    decoded["lr"] = _scalar(saved["lr"], live["lr"])
+    if "betas" in options:
+        decoded["betas"] = type(saved["betas"])(map(_scalar, saved["betas"], live["betas"]))
+    return decoded
+
+
+def _scalar(saved: Any, live: Any) -> Any:
+    """A tensor lr or beta is copied, to where this optimizer keeps its own."""
+    if not isinstance(saved, Tensor):
+        return saved
+    return saved.to(live.device if isinstance(live, Tensor) else saved.device, copy=True)
+
+
+def warn_of_another_geometry(saved: Choice, live: Choice, number: int) -> None:
+    """Say so if loading replaces a geometry that the optimizer was built with."""
+    if live == Choice():
+        return
+    pairs = zip(Choice._fields, spelled_out(saved), spelled_out(live), strict=True)
+    changes = [f"{key} {new!r} replaces {old!r}" for key, new, old in pairs if new != old]
+    if changes:
+        warn(
+            f"In group {number} the checkpoint's {', and its '.join(changes)}. To keep yours, "
+            f"assign it to optimizer.param_groups[{number}] after loading."
+        )
+
+
+def fit_state(saved: State, param: Tensor, name: str) -> State:
+    """A copy of the state on the parameter's device, with no digit lost to its dtype."""
+    if is_lazy(param):
+        return dict(saved)  # it is fitted once the parameter has a shape
+    layout, state = layout_of(param, whole=False), dict(saved)
+    for key, value in saved.items():
+        if not isinstance(value, Tensor):
+            continue
+        entrywise = key in _ENTRYWISE or value.ndim == param.ndim > 0
+        if entrywise and value.shape != param.shape:
+            raise ValueError(
+                f"The checkpoint's '{key}' has shape {tuple(value.shape)}, but {name} has shape "
+                f"{tuple(param.shape)}. Give the optimizer the same parameters, in the same order."
+            )
+        if key == "step":  # torch's AdamW counts on the CPU
+            state[key] = value.detach().to("cpu", torch.float32, copy=True)
+            continue
+        dtype = param.dtype if key == "written" else layout.work
+        dtype = dtype if value.is_floating_point() else value.dtype
+        with torch.inference_mode(False):
+            value = cast(value.detach(), dtype, param.device).clone()
+        scatter = entrywise and layout.sharded and not is_distributed(value)
+        state[key] = layout.storable(layout.part_of(value)) if scatter else value
+    return state
+
+
+def _encode(value: Any) -> Any:
+    if value is None or isinstance(value, str):
+        return value
+    name = type(value).__name__
+    if _BUILT_IN.get(name) is not type(value):
+        return {"type": "custom", "name": name}
+    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    return {
+        "type": name,
+        **{k: v.clone() if isinstance(v, Tensor) else v for k, v in fields.items()},
+    }
+
+
+def _decode(saved: Any, live: Any, key: str) -> Any:
+    if not isinstance(saved, dict):
+        return saved
+    fields = dict(saved)
+    kind = fields.pop("type", None)
+    if kind in _BUILT_IN:
+        return _BUILT_IN[kind](**fields)
+    if _encode(live) != saved:
+        name = saved.get("name", kind)
+        raise ValueError(
+            f"This checkpoint was saved with {key}={name}(...), and holds only that name. "
+            f"Build the optimizer with the same {key} before loading."
+        )
+    return live

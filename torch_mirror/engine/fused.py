@@ -1,0 +1,61 @@
+"""The block for `fused=True`, whose plain softmax steps are compiled kernels."""
+
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import import_extra
+from ..geometry.prox import Prox
+from .block import ProxBlock
+from .method import Method
+from .storage import Single, Stack
+
+
+@functools.cache
+def _kernels() -> Any:
+    import_extra("numba", "fused")
+    from ..geometry.fused import softmax
+
+    return softmax
+
+
+def can_fuse(prox: Prox) -> bool:
+    layout, dims = prox.layout, prox.rows.dims
+    trailing = bool(dims) and dims[0] == len(layout.shape) - len(dims)
+    on_cpu = layout.device.type == "cpu" and layout.is_direct
+    return prox.is_softmax and trailing and on_cpu and layout.dtype == torch.float32
+
+
+class FusedBlock(ProxBlock):
+    """The kernels do their own checks. Whatever they find unusual takes the ordinary path."""
+
+    def __init__(self, storage: Single | Stack, masked: bool) -> None:
+        super().__init__(storage, [], False)
+        self._has_masks = masked
+
+    def read(self) -> list[Tensor]:
+        self._step, group, prox = None, self.group, self._storage.prox
+        if self.masked is not None:
+            self._has_masks = self.masked
+        x, grad, state = self._storage.read()
+        tensors, lr = (x, grad, state["dual"], state["written"]), group["lr"]
+        fits = grad.dtype == x.dtype and all(tensor.is_contiguous() for tensor in tensors)
+        if fits and not isinstance(lr, Tensor) and lr:
+            masked = self._has_masks or not group["validate"]
+            step = _kernels().FusedStep(tensors, prox, -lr if group["maximize"] else lr, masked)
+            if step.is_usual:
+                self._step, self._x, self._state, self.masked = step, x, state, None
+                return []
+        return super().read()
+
+    def update(self, method: Method) -> None:
+        if self._step is None:
+            super().update(method)
+        else:
+            self._step.commit()
+
+    def write(self) -> None:
+        super().write()
+        self._wrote_last, self._step = self._step is None, None

@@ -1,0 +1,168 @@
+"""One parameter as an optimizer sees it: its Prox, its gradient and its errors."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import StepError, warn
+from ..geometry.prox import Prox
+from ..geometry.resolve import Choice
+from ..layout import is_distributed
+from ..numerics import differs, saturate
+from ..point import Point
+from .freshness import Freshness
+from .options import Group
+
+State = dict[str, Any]
+
+
+def is_wrapped(value: Any) -> bool:
+    """Whether this is a tensor whose entries only a Layout can read."""
+    return isinstance(value, Tensor) and (is_distributed(value) or value.is_complex())
+
+
+def descent_gradient(
+    grad: Tensor, point: Point, maximize: bool, decay: float, out: Tensor | None = None
+) -> Tensor:
+    """The gradient of what is minimised: signed, with weight decay, and blind to masks."""
+    if maximize:
+        grad = torch.neg(grad, out=out)
+    if decay:
+        grad = torch.add(grad, point.x, alpha=decay, out=out)
+    return point.unmasked(grad)
+
+
+class Member:
+    """A parameter and its Prox. All of it can be rebuilt, so none of it is checkpointed.
+
+    Attributes:
+        key: What the Prox was built for.
+        published: The values that the last fixed step left in this parameter's state.
+    """
+
+    def __init__(
+        self, param: Tensor, name: str, choice: Choice, prox: Prox, freshness: Freshness
+    ) -> None:
+        self.param, self.name, self.choice, self.freshness = param, name, choice, freshness
+        self.prox, self.layout = prox, prox.layout
+        self.key: Any = choice, param.dtype, param.device, param.shape
+        self.published: tuple[Any, ...] = ()
+        self.has_entries = param.numel() > 0
+        #: Whether the parameter is the true point, so that there is nothing to remember.
+        self.shows_everything = prox.is_flat and self.layout.dtype == self.layout.work
+
+    # Reading.
+
+    def values(self) -> Tensor:
+        """The parameter's entries in working precision. They may share its memory."""
+        return self.layout.read(self.param.detach()).to(self.layout.work)
+
+    def dense_gradient(self) -> Tensor:
+        """`.grad`, with a sparse one filled in."""
+        grad = self.param.grad
+        assert grad is not None
+        return grad if grad.layout == torch.strided else grad.to_dense()
+
+    def gradient(self) -> Tensor:
+        """The entries of `.grad` in working precision. They may share its memory."""
+        return self.layout.read(self.dense_gradient().detach()).to(self.layout.work)
+
+    def read(self, state: State) -> State:
+        """The state, with plain tensors in place of sharded ones."""
+        return {k: self.layout.read(v) if is_wrapped(v) else v for k, v in state.items()}
+
+    def was_moved(self, x: Tensor, state: State) -> Tensor:
+        """Whether someone else has written to the parameter, by more than its rounding."""
+        return self.layout.any(differs(x, state["written"], self.layout.dtype))
+
+    def find_masks(self) -> tuple[bool, bool]:
+        """Whether any entry is masked, and whether one is that the bounds do not pin."""
+        mask, feasible = self.prox.masks(self.values()), self.prox.set
+        if mask is None or not self.layout.any(mask):
+            return False, False
+        return True, bool(self.layout.any(mask & (feasible.lower < feasible.upper)))
+
+    # Writing.
+
+    def show(self, values: Tensor) -> None:
+        """Put these values in the parameter."""
+        self.layout.write(self.param, values)
+
+    def store(self, stored: State, state: State) -> None:
+        """Copy `state` into the optimizer's own, in place where the tensors exist."""
+        for key, value in state.items():
+            old = stored.get(key)
+            if not isinstance(value, Tensor):
+                stored[key] = value
+            elif is_wrapped(old):
+                self.layout.write(stored[key], value)
+            elif isinstance(old, Tensor) and (old.shape, old.device) == (value.shape, value.device):
+                old.copy_(value)
+            else:
+                # State made under inference_mode could not be updated outside it.
+                with torch.inference_mode(False):
+                    entrywise = value.ndim == len(self.layout.shape) > 0
+                    stored[key] = self.layout.storable(value) if entrywise else value.clone()
+
+    def forget_point(self, stored: State) -> None:
+        """Make the state match no parameter, so that the next step is a first step."""
+        unseen = torch.full_like(self.values(), math.inf, dtype=self.layout.dtype)
+        self.store(stored, {"written": unseen})
+
+    def note_gradient(self, *, spent: bool) -> None:
+        self.freshness.note(self.param.grad, spent)
+
+    # Reporting.
+
+    def require_sound_input(self) -> None:
+        """Raise if the parameter or its gradient allows no step."""
+        point = self.prox.lift(x := self.values())
+        if self.layout.any(self.prox.outside(x, point.mask)):
+            raise self.bad_start()
+        if not self.layout.all_finite(point.unmasked(self.gradient())):
+            raise self.bad_gradient()
+
+    def bad_start(self) -> ValueError:
+        return ValueError(
+            f"The entries of {self.name} must be {self.prox.requirement}. Start it inside: on a "
+            "simplex use uniform weights or a softmax. If it should not be constrained like this, "
+            "give it a group with its own kernel and constraint."
+        )
+
+    def bad_gradient(self) -> StepError:
+        return StepError(
+            f"The gradient of {self.name} is not finite (it holds NaN or inf), so nothing was "
+            "changed. Skip this batch, or find the cause with torch.autograd.detect_anomaly()."
+        )
+
+    def no_solution(self, group: Group, decay: float) -> StepError:
+        point = self.prox.lift(self.values())
+        grad = saturate(descent_gradient(self.gradient(), point, group["maximize"], decay))
+        return StepError(
+            f"The step takes {self.name} out of its kernel's domain or its dtype's range, so "
+            f"nothing was changed. {self._advice(point, grad, float(group['lr']))}, bound it with "
+            "a constraint, or use a line search."
+        )
+
+    def warn_of_masks(self) -> None:
+        warn(
+            f"Some entries of {self.name} lie exactly on the boundary of the kernel's domain (such "
+            "as 0 under entropy). They act as a mask and stay there. To let them move, start them "
+            "just inside; to silence this, pin them with equal lower and upper bounds."
+        )
+
+    def _advice(self, point: Point, grad: Tensor, lr: float) -> str:
+        """The longest plain step that has a solution, found by bisection on its logarithm."""
+
+        def works(lr: float) -> bool:
+            return self.layout.all_finite(self.prox.show(self.prox.step(point, grad, lr)))
+
+        low, high = 1e-30, lr
+        if works(high) or not works(low):
+            return "Lower lr"
+        for _ in range(30):
+            middle = (low * high) ** 0.5
+            low, high = (middle, high) if works(middle) else (low, middle)
+        return f"For this gradient lr must be below {high:.4g}: lower it"

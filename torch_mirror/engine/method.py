@@ -1,0 +1,107 @@
+"""What an optimization method provides. It sees no precision, sharding or checkpoint."""
+
+from collections.abc import Sequence
+from operator import itemgetter
+from typing import Protocol
+
+from torch import Tensor
+
+from ..geometry.prox import Prox
+from ..geometry.resolve import Choice
+from ..point import Point
+from .member import State
+from .options import Group
+from .piece import Piece
+from .search import Evaluation, Memory, Objective, blank_memory
+
+_geometry_options = itemgetter(*Choice._fields)
+
+
+class Parameters(Protocol):
+    """A block, as a method that couples parameters sees it."""
+
+    pieces: list[Piece]
+
+    def totals(self, values: Sequence[Tensor]) -> Tensor:
+        """Each parameter's sum of a value for each row of each piece, shaped like scalar state."""
+
+    def sum_over_parameters(self, totals: Tensor) -> Tensor:
+        """The sums of a stack of such totals."""
+
+
+class Method:
+    """A fixed step gives `_update`, and declares its state in `_path` and `_moments`.
+
+    A line search gives `_iterate`, and declares its state in `_start`.
+    """
+
+    param_groups: list[Group]
+    #: The options which, by being set or not, decide what state a fixed step keeps and how.
+    _switches: tuple[str, ...] = ("validate",)
+    #: Whether the method needs all of a sharded parameter on every process.
+    _gathers = False
+    #: Whether it gives `Prox.step` a scale, which bounds the length of a step.
+    _is_adaptive = False
+    #: Whether it has `_finish`, which waits until all parameters have had `_update`.
+    _has_finish = False
+
+    def _check_group(self, group: Group, prox: Prox) -> None:
+        """Refuse options that do not go with each other, or with this geometry."""
+
+    def _choice(self, group: Group) -> Choice:
+        return Choice._make(_geometry_options(group))
+
+    def _searches(self) -> bool:
+        return bool(self.param_groups[0].get("line_search", False))
+
+    # A fixed step.
+
+    def _update(self, piece: Piece) -> None:
+        """The formula."""
+        raise NotImplementedError
+
+    def _finish(self, blocks: list[Parameters]) -> None:
+        """The part of the formula that needs sums over all parameters."""
+
+    def _path(self, group: Group, start: Point) -> State:
+        """State that describes the way here, and starts afresh when the parameter is written."""
+        return {}
+
+    def _moments(self, group: Group, like: Tensor) -> State:
+        """State that describes the gradients, starts at zero and outlives such a write."""
+        return {}
+
+    def _averages(self) -> tuple[str, ...]:
+        """The keys of points that later points are averaged with, and so have to be feasible."""
+        return ("written",) if self._searches() else ()
+
+    def _project(self, prox: Prox, start: Point, *, in_place: bool = False) -> Point:
+        """A start, made feasible."""
+        return prox.project(start, in_place=in_place)
+
+    def _decay(self, group: Group) -> float:
+        """The weight decay that belongs in the gradient."""
+        decay: float = group.get("weight_decay", 0)
+        return decay
+
+    def _needs_rows(self, group: Group) -> bool:
+        """Whether the formula takes a norm or a sum, for which a tensor in a box is one row."""
+        return False
+
+    def _is_plain(self, group: Group) -> bool:
+        """Whether the formula is x ← prox(x, g, lr), for which there may be a compiled kernel."""
+        return False
+
+    def _is_adamw(self, group: Group) -> bool:
+        """Whether, with no geometry, the formula is that of `torch.optim.AdamW`."""
+        return False
+
+    # A line search.
+
+    def _start(self, points: list[Point]) -> Memory:
+        """The memory of a search that starts at these points."""
+        return blank_memory(points)
+
+    def _iterate(self, objective: Objective, here: Evaluation, memory: Memory) -> Evaluation:
+        """One iteration."""
+        raise NotImplementedError

@@ -1,0 +1,364 @@
+"""The torch protocol, once for all methods."""
+
+import contextlib
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from operator import is_
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+from torch.optim.optimizer import ParamsT
+
+from ..errors import import_extra
+from ..geometry.prox import Prox
+from ..geometry.resolve import Choice, resolve, spelled_out
+from ..layout import is_distributed
+from ..numerics import has_values
+from . import checkpoint
+from .certificates import current_gradients
+from .closure import Closure, Grouped
+from .freshness import Freshness
+from .member import Member, State
+from .method import Method
+from .options import (
+    Group,
+    check_options,
+    parameter_name,
+    require_agreement,
+    tensor_options,
+    warn_of_ignored,
+)
+from .searcher import Searcher, create_state
+from .stepper import Active, Stepper, detach_from_stack
+
+
+@dataclass
+class _Scratch:
+    """What only saves time or guards against misuse. Copies and checkpoints go without it."""
+
+    members: dict[int, Member] = field(default_factory=dict)
+    checked: dict[int, Group] = field(default_factory=dict)
+    stepper: Stepper = field(default_factory=Stepper)
+    searcher: Searcher = field(default_factory=Searcher)
+    averaging: bool = False
+
+
+class BregmanOptimizer(Method, torch.optim.Optimizer):
+    """A `torch.optim.Optimizer` with a geometry for each parameter group.
+
+    Args:
+        params: Tensors, named tensors or groups. A group may set its own geometry and options.
+        lr: The step size, a number or a one-element tensor. Under a line search, the first guess.
+        kernel: An instance from `tm.kernels`, or its name. None means entropy on a simplex
+            (Euclidean if a lower bound is negative), matrix entropy on a spectraplex, and
+            Euclidean otherwise.
+        constraint: `tm.Simplex`, `tm.Box`, `tm.Spectraplex`, "simplex", "nonnegative" or None.
+        regularizer: `tm.L1`, `tm.SquaredL2`, `tm.Anchor` or None.
+        geometry: A `tm.Geometry` of your own, in place of those three.
+        weight_decay: Adds weight_decay·x to the gradient.
+        maximize: Whether to maximise the loss. The regularizer is still a cost.
+        validate: Whether a fixed step checks its input and result, at one host sync per device.
+        fused: Whether to use the compiled CPU kernel where one applies.
+    """
+
+    #: Options that older checkpoints and pickles lack, with the values that they imply.
+    _later_options: ClassVar[Group] = {}
+
+    def __init__(self, params: ParamsT, **defaults: Any) -> None:
+        check_options(defaults, defaults)
+        self._scratch = _Scratch()
+        super().__init__(params, defaults)
+
+    # Groups.
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group. If anything is wrong with it, the optimizer stays as it was."""
+        if isinstance(param_group, dict):
+            # A group's own geometry replaces the default three, and the other way round.
+            parts = [name for name in Choice._fields[:3] if name in self.defaults]
+            if param_group.get("geometry") is not None:
+                param_group.update({name: param_group.get(name) for name in parts})
+            elif any(param_group.get(name) is not None for name in parts):
+                param_group["geometry"] = None
+            param_group["format"] = checkpoint.FORMAT
+        super().add_param_group(param_group)
+        try:
+            self._check_groups(self.param_groups)
+            self._members(len(self.param_groups) - 1, quiet=False)
+        except BaseException:
+            self.param_groups.pop()
+            self._scratch.checked.pop(len(self.param_groups), None)
+            raise
+
+    def _check_groups(self, groups: list[Group]) -> None:
+        for group in groups:
+            check_options(group, self.defaults)
+        require_agreement(groups, ("line_search", "gamma", "restart", "history_size"))
+        if self._searches():
+            require_agreement(groups, ("maximize", "pairwise"))
+
+    def _members(self, number: int, *, quiet: bool = True) -> list[Member]:
+        """A group's parameters, bound anew if its geometry or their kind has changed."""
+        group, cache, members = self.param_groups[number], self._scratch.members, []
+        self._check_changes(number)
+        choice, built = self._choice(group), {}  # type: ignore[var-annotated]
+        for index, param in enumerate(group["params"]):
+            member = cache.get(id(param))
+            if member is None or member.key != (choice, param.dtype, param.device, param.shape):
+                if _is_dormant(param):
+                    continue
+                old, name = member, parameter_name(group, number, index)
+                member = self._bind(param, group, name, built, quiet)
+                if param in self.state:
+                    self.state[param] = self._refit(self.state[param], old, member)
+                cache[id(param)] = member
+            if member.has_entries:
+                members.append(member)
+        return members
+
+    def _check_changes(self, number: int) -> None:
+        """Check what a scheduler or the user has put in a group since the last look."""
+        group, seen = self.param_groups[number], self._scratch.checked.get(number, {})
+        if len(group) == len(seen) and all(map(is_, group.values(), seen.values())):
+            return
+        tensors = {name for name, _ in tensor_options(group)}  # the step reads these at its sync
+        changed = [k for k in self.defaults if group[k] is not seen.get(k) and k not in tensors]
+        check_options(group, changed)
+        warn_of_ignored(group, group.keys() - seen.keys(), self.defaults, type(self).__name__)
+        self._scratch.checked[number] = dict(group)
+
+    def _bind(
+        self, param: Tensor, group: Group, name: str, built: dict[Any, Prox], quiet: bool
+    ) -> Member:
+        """Parameters of one kind share a Prox, which `built` collects."""
+        choice, kind = self._choice(group), (param.dtype, param.device, param.shape, param.layout)
+        try:
+            if getattr(param, "_fsdp_flattened", False) or getattr(param, "_is_flat_param", False):
+                raise ValueError(
+                    "FSDP1 hands optimizers flat slices, in which a constraint has lost its shape. "
+                    "Use torch.distributed.fsdp.fully_shard (FSDP2)."
+                )
+            key = id(param) if is_distributed(param) else kind
+            if key not in built:
+                built[key] = resolve(choice, param, whole=self._gathers, quiet=quiet)
+            self._check_group(group, built[key])
+            if group.get("fused") and built[key].is_softmax and param.is_cpu:
+                import_extra("numba", "fused")
+        except ValueError as error:
+            raise ValueError(f"For {name}: {error}") from None
+        old = self._scratch.members.get(id(param))
+        freshness = Freshness(param) if old is None else old.freshness
+        return Member(param, name, choice, built[key], freshness)
+
+    @torch.no_grad()
+    def _refit(self, state: State, old: Member | None, new: Member) -> State:
+        """The state for a parameter of another kind, or for another geometry."""
+        state = checkpoint.fit_state(state, new.param, new.name)
+        if old is not None and old.key and old.choice != new.choice and "written" in state:
+            own, prox = new.read(state), new.prox
+            averages = [own[key].to(prox.layout.work) for key in self._averages() if key in own]
+            if spelled_out(old.choice).kernel != spelled_out(new.choice).kernel or any(
+                has_values(x) and prox.layout.any(~prox.contains(x)) for x in averages
+            ):
+                new.forget_point(state)
+        return state
+
+    def _grouped(self) -> list[Grouped]:
+        groups = enumerate(self.param_groups)
+        return [(member, group) for number, group in groups for member in self._members(number)]
+
+    # Stepping.
+
+    def step(self, closure: Closure | None = None) -> Any:
+        """Take one step, and return the closure's loss from before it.
+
+        Args:
+            closure: Computes the loss, calls `backward()` and returns the loss. A fixed step
+                calls it once, if it is given; a line search needs it.
+
+        Raises:
+            StepError: If a gradient is not finite or the step has no solution. Nothing changes.
+        """
+        loss = None
+        if closure is not None and not self._searches():
+            with torch.enable_grad():
+                loss = closure()
+            closure = None
+        if torch.compiler.is_compiling():
+            stepper, found = self._prepare_graph(closure)
+            if stepper is not None:
+                stepper.take_traced(self)
+        else:
+            with torch.set_grad_enabled(False):  # as no_grad does, in half the time
+                found = self._eager_step(closure)
+        return loss if closure is None else found
+
+    def _eager_step(self, closure: Closure | None) -> Any:
+        if self._scratch.averaging:
+            raise RuntimeError("Leave the averaged() block before step(): it would be undone.")
+        if closure is not None:
+            return self._scratch.searcher.step(closure, self, self._grouped(), self.state)
+        active, searches, stepper = self._active(), self._searches(), self._scratch.stepper
+        idle = (searches or not self.state) and _is_idle(active)
+        if searches and not idle:
+            raise RuntimeError(
+                f"{type(self).__name__} with a line search needs step(closure), where the "
+                "closure computes the loss, calls backward() and returns the loss."
+            )
+        if searches:
+            for member in (member for _, members in active for member in members):
+                if not self.state[member.param]:
+                    create_state(self, member, self.state[member.param])
+                member.note_gradient(spent=True)
+            return None
+        stepper.prepare(self, active, self.state, traced=False)
+        return stepper.wrap_up() if idle else stepper.take(self)
+
+    @torch._disable_dynamo
+    @torch.no_grad()
+    def _prepare_graph(self, closure: Closure | None) -> tuple[Stepper | None, Any]:
+        """The step for torch.compile to trace or, if it must look at values, its eager result."""
+        active, scaled = self._active(), self._is_adaptive
+        special = (
+            self._searches() or self._scratch.averaging or (not self.state and _is_idle(active))
+        )
+        if special or any(m.prox.iterates(scaled=scaled) for _, members in active for m in members):
+            return None, self._eager_step(closure)
+        self._scratch.stepper.prepare(self, active, self.state, traced=True)
+        return self._scratch.stepper, None
+
+    def _active(self) -> Active:
+        """Each group, with its parameters that have a gradient."""
+        return [
+            (group, [member for member in self._members(number) if member.param.grad is not None])
+            for number, group in enumerate(self.param_groups)
+        ]
+
+    # Certificates.
+
+    def gap(self, closure: Closure | None = None) -> float:
+        """The Frank-Wolfe gap. For a convex loss it is at least loss - optimum.
+
+        It counts the regularizer and the weight decay. It is inf where no finite bound exists, and
+        never less than its own rounding error.
+
+        Args:
+            closure: Computes the gradient at the current parameters. Without one, call this
+                between `backward()` and `step()`, or after a line search.
+        """
+        with torch.no_grad():
+            return sum(
+                float(prox.rows.across(prox.gap(g, x)))
+                for prox, g, x in current_gradients(self._grouped(), self.state, closure)
+            )
+
+    def residual(self, closure: Closure | None = None) -> float:
+        """The largest entry of |x - Euclidean prox(x - grad)|, which is 0 at a stationary point.
+
+        Args:
+            closure: As for `gap`.
+        """
+        with torch.no_grad():
+            found = current_gradients(self._grouped(), self.state, closure)
+            return max(
+                (float(p.layout.largest(p.residual(g, x))) for p, g, x in found), default=0.0
+            )
+
+    # Averages.
+
+    @contextlib.contextmanager
+    def _showing(self, key: str) -> Iterator[None]:
+        """Put the state called `key` in the parameters for a while."""
+        kept: list[tuple[Member, Tensor]] = []
+        was_averaging, self._scratch.averaging = self._scratch.averaging, True
+        try:
+            with torch.no_grad():
+                for member, _ in self._grouped():
+                    state, x = member.read(self.state.get(member.param, {})), member.values()
+                    if key in state:
+                        kept.append((member, member.param.detach().clone()))
+                        average = member.prox.lift(x.where(member.was_moved(x, state), state[key]))
+                        member.show(member.prox.show(average))
+                        member.note_gradient(spent=True)
+            torch.clear_autocast_cache()
+            yield
+        finally:
+            self._scratch.averaging = was_averaging
+            torch.clear_autocast_cache()
+            with torch.no_grad():
+                for member, values in kept:
+                    member.param.copy_(values)
+                    member.note_gradient(spent=True)
+
+    # Checkpoints and copies.
+
+    def state_dict(self) -> dict[str, Any]:
+        """The state as plain data, which `torch.load` opens with its default settings."""
+
+        def encode(_: Any, saved: dict[str, Any]) -> None:
+            saved["param_groups"] = list(map(checkpoint.encode_group, saved["param_groups"]))
+
+        with self.register_state_dict_post_hook(encode, prepend=True):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume a checkpoint. One that does not fit is a ValueError, and changes nothing."""
+        state: dict[Tensor, State] = defaultdict(dict)
+
+        # torch would round the state to each parameter's dtype, so it gets only the groups. As
+        # the innermost hooks, these two leave a whole checkpoint for the user's own.
+        def take_state(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
+            needed = [name for name in self.defaults if name not in self._later_options]
+            groups = checkpoint.decode(saved, self.param_groups, needed, state)
+            groups = [{**self._later_options, **group} for group in groups]
+            self._check_groups(groups)
+            for number, (group, live) in enumerate(zip(groups, self.param_groups, strict=True)):
+                for index, param in enumerate(live["params"]):
+                    if not _is_dormant(param):
+                        self._bind(param, group, parameter_name(live, number, index), {}, True)
+                checkpoint.warn_of_another_geometry(self._choice(group), self._choice(live), number)
+            return {"state": {}, "param_groups": groups}
+
+        def put_state(_: Any) -> None:
+            self.state = state  # type: ignore[assignment]
+            for member in self._scratch.members.values():
+                member.key = None  # this state was made for the checkpoint's geometry
+
+        with (
+            self.register_load_state_dict_pre_hook(take_state),
+            self.register_load_state_dict_post_hook(put_state, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = {param: detach_from_stack(dict(state)) for param, state in self.state.items()}
+        return {**super().__getstate__(), "state": defaultdict(dict, own)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        del self.defaults["differentiable"]  # torch adds it, but defaults must stay valid keywords
+        for options in (self.defaults, *self.param_groups):
+            options.update({**self._later_options, **options})
+        vars(self).setdefault("_scratch", _Scratch())
+
+
+def _is_idle(active: Active) -> bool:
+    """Whether this is the step of no size and no gradient that only asks for state to exist.
+
+    Distributed checkpoint makes that call before it saves or loads.
+    """
+    rates = [group["lr"] for group, _ in active]
+    if any((isinstance(lr, Tensor) and not has_values(lr)) or lr != 0 for lr in rates):
+        return False
+    members = [member for _, members in active for member in members]
+    return all(has_values(m.param) and not m.layout.any(m.gradient() != 0) for m in members)
+
+
+def _is_dormant(param: Tensor) -> bool:
+    """Whether this is a lazy parameter with no shape yet, or a frozen one of integers."""
+    return is_lazy(param) or not (
+        param.dtype.is_floating_point or param.is_complex() or param.grad is not None
+    )

@@ -1,0 +1,232 @@
+"""One fixed step of all parameters, which happens in full or not at all.
+
+Most steps cannot fail once their input is known to be sound. So the Stepper looks first, with one
+host sync, and then updates in place. A step that can fail is taken on copies before that sync.
+"""
+
+from collections import defaultdict
+from operator import is_
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..numerics import has_values, is_free_to_read
+from .block import Block
+from .member import Member, State
+from .method import Method
+from .options import Group, check_value, tensor_options, with_tensor_options
+from .plan import Planner
+
+Active = list[tuple[Group, list[Member]]]
+
+
+class Stepper:
+    """Keeps the blocks from step to step, for as long as they fit."""
+
+    def __init__(self) -> None:
+        self._blocks: list[Block] = []
+        self._by_group: list[list[Block]] = []
+        self._recipes: list[Any] = []
+        self._unread: list[Group] = []
+        self._newly_masked: list[Member] = []
+        self._is_published = False
+
+    def prepare(
+        self, method: Method, active: Active, states: dict[Tensor, State], traced: bool
+    ) -> None:
+        """Get ready to step these members. It involves no arithmetic, and belongs in no graph."""
+        self._states, self._unread, recipes, options = states, [], [], []
+        for group, members in active:
+            now, unread = _current(group, members, states, traced)
+            recipes.append((members, traced, unread, [bool(group[k]) for k in method._switches]))
+            options.append(now)
+            if unread and now["validate"]:
+                self._unread.append(now)
+        if recipes != self._recipes or not all(map(self._can_go_on, self._blocks)):
+            self._plan(method, active, options, recipes, traced)
+        for now, blocks in zip(options, self._by_group, strict=True):
+            for block in blocks:
+                block.group = now
+
+    def take(self, method: Method) -> None:
+        self._check(method, self._look(method))
+        self._commit(method)
+        self.wrap_up()
+
+    def take_traced(self, method: Method) -> None:
+        """The same under torch.compile. Without checks its two graphs join."""
+        with torch.no_grad():
+            signs = self._look(method)
+        if any(signs):
+            self._check_eagerly(method, signs)
+        with torch.no_grad():
+            self._commit(method)
+        self._wrap_up_eagerly()
+
+    def wrap_up(self) -> None:
+        """Keep the books. New state joins the optimizer's only here, after a step has succeeded."""
+        torch.clear_autocast_cache()  # or autocast would go on with the old weights
+        for block in self._blocks:
+            if block.masked is not None or not self._is_published:
+                self._publish(block)
+            for member in block.members:
+                member.freshness.note(member.param.grad, True)
+        self._is_published = True
+
+    # The step.
+
+    def _look(self, method: Method) -> list[list[Tensor]]:
+        signs = [block.read() for block in self._blocks]
+        _update(method, self._tentative)
+        return signs + [block.result() for block in self._tentative]
+
+    def _check(self, method: Method, signs: list[list[Tensor]]) -> None:
+        blocks, count = self._blocks, len(self._blocks)
+        options = [[value for _, value in tensor_options(group)] for group in self._unread]
+        found = _fetch(signs + options)
+        for group, values in zip(self._unread, found[len(signs) :], strict=True):
+            _fill_in(group, values)
+        results, closer, self._newly_masked = iter(found[count:]), [], []
+        for block, values in zip(blocks, found, strict=False):
+            result = next(results) if block.tentative else []
+            closer.append(block.examine(values, result) if values else [])
+        if any(closer):
+            for block, values in zip(blocks, _fetch(closer), strict=True):
+                if values:
+                    block.verify(values, method)
+            self._find_masks()
+
+    def _find_masks(self) -> None:
+        """Warn of new masks now, since a warning may be an error."""
+        for block in self._blocks:
+            for member in block.members if block.masked else ():
+                if not self._states.get(member.param, {}).get("masked"):
+                    masked, by_accident = member.find_masks()
+                    self._newly_masked += [member] * masked
+                    if by_accident:
+                        member.warn_of_masks()
+
+    def _commit(self, method: Method) -> None:
+        _update(method, self._direct)
+        for block in self._blocks:
+            block.write()
+
+    def _publish(self, block: Block) -> None:
+        for member, own in zip(block.members, block.states(), strict=True):
+            state = self._states[member.param]
+            masked = state.get("masked", False) and block.masked is not False
+            state.update(own, masked=masked or member in self._newly_masked)
+            member.published = tuple(state.values())
+
+    @torch._disable_dynamo
+    @torch.no_grad()
+    def _check_eagerly(self, method: Method, signs: list[list[Tensor]]) -> None:
+        self._check(method, signs)
+
+    @torch._disable_dynamo
+    def _wrap_up_eagerly(self) -> None:
+        self.wrap_up()
+
+    # The plan.
+
+    def _can_go_on(self, block: Block) -> bool:
+        """Whether nobody has replaced any of the block's state."""
+        for member in block.members:
+            state = self._states.get(member.param)
+            if not state or len(state) != len(member.published):
+                return False
+            if not all(map(is_, state.values(), member.published)):
+                return False
+        return self._is_published and block.is_intact()
+
+    def _plan(
+        self, method: Method, active: Active, options: list[Group], recipes: list[Any], traced: bool
+    ) -> None:
+        cuda = any(member.param.is_cuda for _, members in active for member in members)
+        if cuda and torch.cuda.is_current_stream_capturing():
+            raise RuntimeError(
+                "This step has to set up its state, which a CUDA graph would repeat each time. "
+                "Take one ordinary step before the capture, and after loading a checkpoint."
+            )
+        by_group = []
+        # State made under inference_mode could not be updated outside it.
+        with torch.inference_mode(False), torch.no_grad():
+            for number, ((group, members), now) in enumerate(zip(active, options, strict=True)):
+                same = (
+                    number < len(self._recipes) and self._recipes[number][1:] == recipes[number][1:]
+                )
+                kept = filter(self._can_go_on, self._by_group[number]) if same else ()
+                existing = {tuple(block.members): block for block in kept}
+                planner = Planner(
+                    method, {**now, "validate": group["validate"]}, self._states, traced
+                )
+                by_group.append(planner.blocks(members, existing))
+            stepped = {member for _, members in active for member in members}
+            for member in (m for block in self._blocks for m in block.members if m not in stepped):
+                detach_from_stack(self._states.get(member.param, {}))
+        self._by_group, self._recipes, self._is_published = by_group, recipes, False
+        self._blocks, self._newly_masked = [block for blocks in by_group for block in blocks], []
+        all_wait = method._has_finish and any(block.can_fail for block in self._blocks)
+        for block in self._blocks:
+            block.tentative = block.can_fail or all_wait
+        self._tentative = [block for block in self._blocks if block.tentative]
+        self._direct = [block for block in self._blocks if not block.tentative]
+
+
+def detach_from_stack(state: State) -> State:
+    """Give views their own memory, so that they do not keep a whole stack alive."""
+    views = {k: v for k, v in state.items() if isinstance(v, Tensor) and v._base is not None}
+    state.update({key: view.clone() for key, view in views.items()})
+    return state
+
+
+def _current(
+    group: Group, members: list[Member], states: dict[Tensor, State], traced: bool
+) -> tuple[Group, bool]:
+    """The options for this step, and whether some are tensors that cannot be read for free."""
+    if group.get("capturable") and all(member.param in states for member in members):
+        group = {**group, "validate": False}  # a captured step cannot sync
+    tensors = tensor_options(group)
+    if not tensors:
+        return group, False
+    group = with_tensor_options(group, lambda tensor: tensor.detach().reshape(()))
+    if traced or not all(is_free_to_read(value) for _, value in tensor_options(group)):
+        return group, True
+    _fill_in(group, [value.numpy().item() for _, value in tensor_options(group)])
+    return group, False
+
+
+def _fill_in(group: Group, values: list[float]) -> None:
+    """Replace the tensors among the options by their values, once those have been checked."""
+    for (name, _), value in zip(tensor_options(group), values, strict=False):
+        if group["validate"]:
+            check_value(name, value)
+    if values:
+        remaining = iter(values)
+        group.update(with_tensor_options(group, lambda _: next(remaining)))
+
+
+def _update(method: Method, blocks: list[Any]) -> None:
+    for block in blocks:
+        block.update(method)
+    if blocks and method._has_finish:
+        method._finish(blocks)
+        for block in blocks:
+            block.close()
+
+
+def _fetch(requests: list[list[Tensor]]) -> list[list[float]]:
+    """The values of lists of scalars, with one host sync for each device."""
+    if len(requests) == 1 == len(requests[0]) and has_values(requests[0][0]):
+        return [[requests[0][0].item()]]  # the common case, in one call
+    by_device = defaultdict(list)
+    for scalars in requests:
+        for scalar in scalars:
+            by_device[scalar.device].append(scalar)
+    found = {
+        device: iter(torch.stack(scalars).tolist())
+        for device, scalars in by_device.items()
+        if has_values(scalars[0])
+    }
+    return [[next(found[s.device]) for s in scalars if s.device in found] for scalars in requests]

@@ -1,0 +1,40 @@
+"""The Euclidean kernel in a box, or with no constraint.
+
+x⁺ = clamp(y - t·a, lower, upper)
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..numerics import minus
+from ..point import Point
+from ..regularizers.base import Step
+from .separable import SeparableProx
+
+
+class ClampProx(SeparableProx):
+    def attach_penalty(self) -> None:
+        super().attach_penalty()
+        self.is_flat = not (self.penalized or self.set.has_lower or self.set.has_upper)
+
+    def solve(
+        self, y: Point, a: Tensor, t: Step, ridge: Step | None = None, scale: Tensor | None = None
+    ) -> Point:
+        if ridge is not None or self.penalty.lasso or y.mask is not None:
+            return super().solve(y, a, t, ridge, scale)
+        x = self.set.tidy(minus(y.dual, t, a))
+        return Point(x, x)
+
+    def step_(
+        self, y: Point, a: Tensor, t: Step, scale: Tensor | None = None, reach: float = math.inf
+    ) -> Point:
+        if self.penalized:
+            return self.step(y, a, t, scale)
+        a = a if scale is None else torch.div(a, scale, out=scale)
+        x = self.set.tidy(minus(y.dual, self._finite(t), a, y.dual), y.dual)
+        return Point(x, x)
+
+    def primal(self, dual: Tensor) -> Tensor:
+        return dual

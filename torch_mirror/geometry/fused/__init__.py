@@ -1,0 +1,1 @@
+"""The compiled kernels of the extra `fused`. Nothing imports them until they are needed."""

@@ -1,0 +1,226 @@
+"""A kernel, a set and a penalty on the rows of one tensor: all that a method may ask of them."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..constraints.base import FeasibleSet
+from ..kernels.base import Kernel
+from ..numerics import has_values, maybe, saturate
+from ..point import Point
+from ..regularizers.base import Penalty, Regularizer, Step
+
+
+class Prox(ABC):
+    """The proximal step, the divergence and the gap, for one shape, dtype and device.
+
+    Methods work on plain tensors in working precision. Those that measure give a value for each
+    row, which `rows.across` adds up. A kind of Prox supplies `solve`, and the rest follows from it.
+
+    Attributes:
+        euclidean: The same set and penalty under the Euclidean kernel.
+        penalized: Whether there is a penalty at all.
+    """
+
+    #: What a start must satisfy. It completes "Its entries must be ...".
+    requirement = "finite"
+    #: Whether a step may have no solution, overflow or raise, so that it must be tried on a copy.
+    can_fail = True
+    #: Whether ∇h(x) = x, so that a short step cannot fail.
+    is_linear = False
+    #: Whether the step is x - t·a and nothing else.
+    is_flat = False
+    #: Whether the step is a softmax with no penalty, for which there is a compiled kernel.
+    is_softmax = False
+    #: Whether ∇h is known, as a quasi-Newton method needs.
+    has_dual = True
+    #: Whether entries are free of each other, so that rows can be cut and joined anywhere.
+    entrywise = False
+    #: Whether rows may be taken out of their tensor's shape. A user's own code may rely on it.
+    is_portable = True
+
+    def __init__(
+        self, kernel: Kernel, feasible: FeasibleSet, regularizer: Regularizer | None
+    ) -> None:
+        self.kernel, self.set, self.regularizer = kernel, feasible, regularizer
+        self.rows, self.layout = feasible.rows, feasible.layout
+        self.euclidean: Prox = self
+        self.penalty, self.penalized = Penalty(self), regularizer is not None
+        self._longest = torch.finfo(self.layout.work).max
+
+    def attach_penalty(self) -> None:
+        """Finish construction, once `euclidean` is there for the penalty to use."""
+        if self.regularizer is not None:
+            self.penalty = self.regularizer.over(self)
+            self._longest /= max(1.0, 2 * self.penalty.strength)
+
+    # Stepping.
+
+    def step(self, y: Point, a: Tensor, t: Step, scale: Tensor | None = None) -> Point:
+        """argmin over C of ⟨a, x⟩ + ψ(x) + Σ scale·D(x, y)/t.
+
+        A tensor t is constant in each row; `scale` is what `pool` makes of any tensor.
+        """
+        t = self._finite(t)
+        return self.penalty.step(y, a, t if scale is None else self._finite(t / scale), scale)
+
+    def step_(
+        self, y: Point, a: Tensor, t: Step, scale: Tensor | None = None, reach: float = math.inf
+    ) -> Point:
+        """`step`, which may overwrite y and `scale`.
+
+        A finite `reach` promises that y is feasible and that no entry of |t·a| is larger.
+        """
+        return self.step(y, a, t, scale)
+
+    @abstractmethod
+    def solve(
+        self, y: Point, a: Tensor, t: Step, ridge: Step | None = None, scale: Tensor | None = None
+    ) -> Point:
+        """argmin over C of Σ scale·(t·(a·x + lasso·|x|) + ridge·x²/2 + h(x) - y.dual·x)."""
+
+    def solve_on_face(self, y: Point, a: Tensor, t: Step) -> Point:
+        """`solve`, where a mask may hold an entry anywhere, not only on the kernel's boundary."""
+        return self.solve(y, a, t)
+
+    def iterates(self, *, scaled: bool) -> bool:
+        """Whether a step must look at its own progress, which no graph can capture."""
+        return False
+
+    def project(self, point: Point, *, in_place: bool = False) -> Point:
+        """The point itself where it is feasible, and its projection elsewhere."""
+        feasible = self.contains(point.x)
+        if not maybe(~feasible):
+            return point
+        if in_place and not maybe(feasible):
+            return self.step_(point, point.x.new_zeros(()).expand_as(point.x), 0.0)
+        return point.where(feasible, self.step(point, torch.zeros_like(point.x), 0.0))
+
+    def rescale(self, point: Point) -> Point:
+        """A feasible point near this one, by dividing it by its sum where that will do."""
+        return self.project(point)
+
+    def blend(self, start: Tensor, end: Tensor, share: Step, out: Tensor | None = None) -> Tensor:
+        """(1 - share)·start + share·end, for two feasible points."""
+        return self.set.tidy(torch.lerp(start, end, share, out=out), out)
+
+    def center(self, point: Point) -> Tensor:
+        """The middle of a bounded set, among the points that share this one's mask."""
+        x = self.set.center(point)
+        return self.euclidean.solve(point.with_dual(x), torch.zeros_like(x), 0.0).x
+
+    def pool(self, values: Tensor) -> Tensor:
+        """One value for each part that can have a step size of its own: their mean over it."""
+        return self.rows.mean(values)
+
+    def _finite(self, t: Step) -> Any:
+        return t.clamp(max=self._longest) if isinstance(t, Tensor) else min(t, self._longest)
+
+    # Between what a parameter shows and the point that it stands for.
+
+    def lift(self, x: Tensor) -> Point:
+        """The point at x, with the masks that it shows."""
+        return self.at(x, None)
+
+    def at(self, x: Tensor, mask: Tensor | None) -> Point:
+        """The point at a feasible x whose masks are known."""
+        return Point(x, saturate(self.kernel.mirror(x)), mask)
+
+    def masks(self, x: Tensor) -> Tensor | None:
+        """The entries that lie on the kernel's boundary and must stay, if there can be any."""
+        return None
+
+    def primal(self, dual: Tensor) -> Tensor:
+        """The x of a remembered dual."""
+        return self.kernel.inverse_mirror(dual)
+
+    def recall(
+        self, x: Tensor, dual: Tensor, changed: Tensor, scratch: Tensor | None = None
+    ) -> Point:
+        """The point at x, refined by the remembered `dual` wherever x has not `changed`.
+
+        With a `scratch` tensor it may overwrite that and `dual`.
+        """
+        point, changed = self.lift(x.to(dual.dtype)), self.entangled(changed)
+        if point.mask is not None:
+            changed = changed | point.mask
+        return point.where(changed, Point(x if x.dtype == dual.dtype else self.primal(dual), dual))
+
+    def inside(self, x: Tensor) -> Tensor:
+        """A feasible x, raised to the floor wherever it is on the kernel's boundary."""
+        return x
+
+    def floored(self, point: Point) -> Point:
+        """The point with no memory of how far below the floor an entry lies."""
+        return point
+
+    def show(self, point: Point) -> Tensor:
+        """The point in the parameter's dtype."""
+        return point.x.to(self.layout.dtype)
+
+    def off_boundary(self, x: Tensor) -> Tensor:
+        """x moved a little inside. To an optimizer its boundary is a mask, but not to a solver."""
+        return x
+
+    def outside(self, x: Tensor, mask: Tensor | None) -> Tensor:
+        """Where x, whose masks are given, cannot be a start."""
+        return ~x.isfinite()
+
+    def contains(self, x: Tensor) -> Tensor:
+        """Where x is feasible, to rounding."""
+        return self.set.contains(x)
+
+    def interior_point(self, x: Tensor | None, name: str) -> Point:
+        """The point at x, or at the set's centre, for a penalty that must be finite around it."""
+        layout = self.layout
+        zero = layout.part_of(torch.zeros(layout.shape, dtype=layout.work, device=layout.device))
+        if x is None and (self.set.entrywise or not self.set.bounded):
+            raise ValueError(f"{name} needs to=: only a Simplex or a Spectraplex has a centre.")
+        x = self.center(Point(zero, zero)) if x is None else zero + x
+        point = self.lift(x)
+        useless = self.outside(x, None)
+        if point.mask is not None:
+            useless = useless | (point.mask & (self.set.lower < self.set.upper))
+        if has_values(x) and layout.any(useless):
+            raise ValueError(
+                f"{name}'s point must lie strictly inside the kernel's domain, or the penalty is "
+                "infinite. Give another with to=; to hold an entry at an end, pin it with bounds."
+            )
+        return point
+
+    def entangled(self, flags: Tensor) -> Tensor:
+        """The entries whose dual depends on a flagged one."""
+        return self.rows.any(flags)
+
+    # Measuring.
+
+    @abstractmethod
+    def divergence(self, x: Point, y: Point) -> Tensor:
+        """D(x, y)."""
+
+    def dual_norm(self, g: Tensor, point: Point) -> Tensor:
+        """The size of g, leaving out what cannot move the point."""
+        return self.set.spread(g, point)
+
+    def gap(self, g: Tensor, point: Point) -> Tensor:
+        """The Frank-Wolfe gap, max over C of ⟨g, x - s⟩ + ψ(x) - ψ(s), plus its rounding error."""
+        if self.penalized:
+            s = self.penalty.minimizer(g, point)
+            gap, size = self.set.gap(g, point.x, s)
+            here, there = self.penalty.value(point.x), self.penalty.value(s)
+            gap, size = gap + here - there, size + here.abs() + there.abs()
+        else:
+            gap, size = self.set.widest_gap(g, point)
+        computed, given = torch.finfo(g.dtype).eps, torch.finfo(self.layout.dtype).eps
+        return gap.add(size, alpha=computed).maximum(given * size).nan_to_num(math.inf, math.inf)
+
+    def residual(self, g: Tensor, point: Point) -> Tensor:
+        """|x - Euclidean prox(x - g)|, entry by entry."""
+        x, moved = point.x, self.penalty.euclidean_step(point, g)
+        # A gradient that is merely lost in the rounding of a large x is no sign of a solution.
+        inside = (self.set.lower < x) & (x < self.set.upper)
+        unseen = inside * g.abs().minimum(torch.finfo(x.dtype).eps * x.abs())
+        return (x - moved.x).abs().maximum(unseen)

@@ -1,0 +1,158 @@
+"""Entropy on a simplex without bounds, where the step is a softmax.
+
+    x⁺ = exp(log y - t·a - ν),   with the ν at which each row meets its total
+
+Given `out`, the functions here allocate nothing of its size: its x is their scratch space.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..constraints.simplex import SimplexSet
+from ..numerics import SHORT_SUM, is_free_to_read, maybe, minus, saturate, weight_floor
+from ..point import Point
+from ..regularizers.base import Step
+from .separable import SeparableProx
+
+#: Up to this size of t·a nothing overflows and no digits cancel, so no shift is needed.
+SHORT_STEP = 8.0
+_FEW = 4096  # up to this many entries on a CPU, a call costs more than a pass
+_LOG2_E = math.log2(math.e)
+
+
+class EntropicProx(SeparableProx):
+    """What entropy's steps on a simplex share, with caps or without."""
+
+    set: SimplexSet
+
+    def attach_penalty(self) -> None:
+        super().attach_penalty()
+        layout, total = self.layout, self.set.total
+        self._floor = weight_floor(layout.work)
+        # Whatever lies deeper ends at the floor anyway, and exp is slow on its way to underflow.
+        self._depth = math.log(self._floor) - SHORT_STEP - max(0.0, math.log(total))
+        self._is_moderate = has_moderate_total(self.set)
+        self._is_large = layout.device.type == "cpu" and math.prod(layout.shape) > _FEW
+
+    def _exp(self, u: Tensor, out: Tensor | None, top: float | None = None) -> Tensor:
+        u = torch.clamp(u, self._depth, top, out=out)
+        if not self._is_large:
+            return torch.exp(u, out=out)
+        return torch.exp2(torch.mul(u, _LOG2_E, out=out), out=out)  # twice as fast on some CPUs
+
+
+def has_moderate_total(simplex: SimplexSet) -> bool:
+    """Whether exponentials of feasible duals stay far from both ends of float32."""
+    return 1e-6 <= simplex.total <= 1e6
+
+
+class SoftmaxProx(EntropicProx):
+    def attach_penalty(self) -> None:
+        super().attach_penalty()
+        rows = self.rows
+        self.is_softmax = self._is_moderate and not self.penalized
+        # torch's softmax keeps a running sum, which is only accurate on a short row.
+        fits = self.set.total == 1 and rows.are_last and rows.length <= SHORT_SUM
+        self._in_one_call = fits and not (self._is_large or self.layout.sharded)
+
+    def iterates(self, *, scaled: bool) -> bool:
+        return self.penalty.has_ridge
+
+    def solve(
+        self, y: Point, a: Tensor, t: Step, ridge: Step | None = None, scale: Tensor | None = None
+    ) -> Point:
+        if ridge is not None:
+            return super().solve(y, a, t, ridge, scale)
+        if scale is not None:
+            return self._scaled_step(y.with_dual(minus(y.dual, t, a)), scale, None)
+        projects = not isinstance(t, Tensor) and t == 0
+        return self._softmax(y.dual if projects else minus(y.dual, t, self.set.leveled(a, y)), y)
+
+    def step_(
+        self, y: Point, a: Tensor, t: Step, scale: Tensor | None = None, reach: float = math.inf
+    ) -> Point:
+        if self.penalized:
+            return self.step(y, a, t, scale)
+        t = self._finite(t)
+        if scale is not None:
+            minus(y.dual, t, saturate(torch.div(a, scale, out=y.x), y.x), y.dual)
+            return self._scaled_step(y, scale, y)
+        short = reach <= SHORT_STEP and self._is_moderate
+        minus(y.dual, t, a if short else self.set.leveled(a, y, y.x), y.dual)
+        return self._softmax(y.dual, y, y, short)
+
+    def _softmax(self, u: Tensor, y: Point, out: Point | None = None, short: bool = False) -> Point:
+        x, dual = (None, None) if out is None else out[:2]
+        u = y.unmasked(u, -math.inf)
+        if self._in_one_call:
+            x = x if x is not None and x.is_contiguous() else None  # or softmax scrambles it
+            weights, u = torch.softmax(u, -1, out=x), u.log_softmax(-1)
+        else:
+            if not short:
+                u = torch.sub(u, self.rows.max(u.detach()), out=dual)
+            weights = self._exp(u, x)
+            mass = self.rows.sum(weights)
+            mass = mass if self.set.total == 1 else mass / self.set.total
+            weights, u = torch.div(weights, mass, out=x), torch.sub(u, mass.log(), out=dual)
+        if not short or y.mask is not None:
+            u = saturate(u, dual)
+        return Point(y.unmasked(torch.clamp(weights, self._floor, out=x)), u, y.mask)
+
+    def _scaled_step(self, target: Point, scale: Tensor, out: Point | None) -> Point:
+        """The softmax of dual - ν/scale, with the ν at which that needs no normalising.
+
+        The log-sum is convex in ν and nearly linear, so Newton's method needs no bracket. On the
+        CPU it stops once it is exact. Elsewhere a fixed count keeps the step free of host syncs.
+        """
+        rows, info = self.rows, torch.finfo(scale.dtype)
+        x, dual, own = (None, None, None) if out is None else (out.x, out.dual, scale)
+        weight = torch.div(rows.min(target.unmasked(scale, math.inf)), scale, out=own)
+        weight = torch.clamp(weight, info.tiny, 1, out=own)
+        u = saturate(target.dual, dual)
+        if self.set.total != 1:
+            u = torch.sub(u, math.log(self.set.total), out=dual)
+        u = target.unmasked(u, -math.inf)
+        least = saturate(rows.max(torch.div(u, weight, out=x)))  # below it one entry is too large
+        nu, active = least.clamp(min=0), None
+        for _ in range(info.bits // 4):
+            terms = self._exp(minus(u, nu, weight, x), x, top=1.0)
+            mass = rows.sum(terms)
+            # A sum that is only the floor's says nothing, and sends ν back to `least`.
+            excess = torch.threshold(mass, self._floor**0.5, 0).log()
+            slope = rows.sum(terms.mul_(weight)).clamp(min=info.tiny)
+            new = torch.addcdiv(nu, excess * mass, slope).maximum(least)
+            if is_free_to_read(new):
+                # The next excess is below half of this product. A row that is done stays put,
+                # so that its neighbours cannot affect it.
+                new = new if active is None else new.where(active, nu)
+                active = excess * (new - nu) > info.eps
+            nu = new
+            if active is not None and not maybe(active):
+                break
+        return self._softmax(saturate(minus(u, nu, weight, dual), dual), target, out)
+
+    def center(self, point: Point) -> Tensor:
+        return self.set.center(point)
+
+    def at(self, x: Tensor, mask: Tensor | None) -> Point:
+        return Point(x, x.log(), None) if mask is None else super().at(x, mask)
+
+    def primal(self, dual: Tensor) -> Tensor:
+        return dual.clamp(min=math.log(self._floor) - 1).exp_().clamp(min=self._floor)
+
+    # These two are the general formulas with no temporary of x's size, for one long row.
+
+    def recall(
+        self, x: Tensor, dual: Tensor, changed: Tensor, scratch: Tensor | None = None
+    ) -> Point:
+        if scratch is None:
+            return super().recall(x, dual, changed)
+        logs = saturate(torch.log(x, out=scratch), scratch)
+        return Point(x, torch.where(changed, logs, dual, out=dual))
+
+    def outside(self, x: Tensor, mask: Tensor | None) -> Tensor:
+        largest = self.rows.max(x)
+        sound = (self.rows.min(x) >= 0) & (largest < math.inf) & (self.rows.sum(x) >= 0)
+        return ~sound if mask is None else ~(sound & (largest > 0))

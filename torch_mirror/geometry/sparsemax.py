@@ -1,0 +1,71 @@
+"""The Euclidean kernel on a simplex without bounds.
+
+x⁺ = max(y - t·a - ν, 0),   with the ν at which each row meets its total
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..constraints.simplex import SimplexSet
+from ..numerics import everywhere, has_values, maybe, minus
+from ..point import Point
+from ..regularizers.base import Step
+from .separable import SeparableProx
+
+_WORTH_SORTING = 4096
+
+
+class SparsemaxProx(SeparableProx):
+    set: SimplexSet
+
+    def iterates(self, *, scaled: bool) -> bool:
+        return scaled or self.layout.sharded
+
+    def solve(
+        self, y: Point, a: Tensor, t: Step, ridge: Step | None = None, scale: Tensor | None = None
+    ) -> Point:
+        if scale is not None or y.mask is not None:
+            return super().solve(y, a, t, ridge, scale)
+        rows, projects = self.rows, not isinstance(t, Tensor) and t == 0
+        x = y.dual if projects else minus(y.dual, t, self.set.leveled(a, y))
+        x = x if ridge is None else x / (1 + ridge)
+        x = x - rows.max(x.detach())  # so that ν is small, however large the entries
+        x = x.sub_((self._by_sorting if self._sorts() else self._by_thinning)(x.detach())).relu_()
+        # This removes the rounding of ν from the sum, and gives autograd the derivative of ν.
+        live = x.detach().sign()
+        x = torch.addcmul(x, live, (self.set.total - rows.sum(x)) / rows.sum(live)).relu_()
+        return Point(x, x)
+
+    def center(self, point: Point) -> Tensor:
+        return self.set.center(point)
+
+    def rescale(self, point: Point) -> Point:
+        feasible = self.contains(point.x)
+        if not maybe(~feasible):
+            return point
+        x = point.x.clamp(min=0)
+        return point.where(feasible, self.lift(self.set.tidy(x + (self.rows.sum(x) == 0))))
+
+    def _sorts(self) -> bool:
+        """Sorting makes few calls and no host sync, but is slow on a CPU."""
+        layout = self.layout
+        cheap = layout.device.type != "cpu" or math.prod(layout.shape) <= _WORTH_SORTING
+        return (cheap or torch.compiler.is_compiling()) and not layout.sharded
+
+    def _by_sorting(self, target: Tensor) -> Tensor:
+        ranked = self.rows.flat(target).sort(descending=True).values
+        levels = (ranked.cumsum(-1) - self.set.total) / torch.ones_like(ranked).cumsum(-1)
+        return self.rows.column(levels.amax(-1, True))
+
+    def _by_thinning(self, target: Tensor) -> Tensor:
+        """Newton's method from below. Each step drops entries, and the last one drops none."""
+        rows, total, scratch = self.rows, self.set.total, torch.empty_like(target)
+        nu, last_count = (rows.mean(target) - total / rows.length).clamp(min=-total), None
+        while True:
+            excess = rows.sum(scratch.copy_(target).sub_(nu).relu_()) - total
+            count = rows.sum(scratch.sign_()).nan_to_num_(1)
+            if last_count is not None and (not has_values(nu) or everywhere(count == last_count)):
+                return nu
+            nu, last_count = nu + (excess / count).clamp(min=0), count

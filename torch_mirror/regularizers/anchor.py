@@ -1,0 +1,72 @@
+"""The penalty that is the kernel's own divergence from a point."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..point import Point
+from ..values import Bound, as_bound, assign, require_broadcast
+from .base import Penalty, Regularizer, Solver, Step
+
+
+@dataclass(frozen=True, eq=False)
+class Anchor(Regularizer):
+    """A pull toward a point, measured by the kernel: under entropy, KL to a prior.
+
+        ψ(x) = strength · D_h(x, to)
+
+    Args:
+        strength: The weight of the penalty.
+        to: A number or an array that broadcasts, inside the kernel's domain. None is the centre
+            of the simplex or spectraplex. The solvers match a Series by its labels.
+
+    Examples:
+        >>> w = torch.tensor([0.9, 0.1])
+        >>> tm.prox(w, torch.zeros(2), constraint="simplex", regularizer=tm.Anchor(1))
+        tensor([0.7500, 0.2500])
+    """
+
+    to: Bound | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.to is not None:
+            assign(self, to=as_bound(self.to, "Anchor's to"))
+
+    def over(self, solver: Solver) -> Penalty:
+        layout = solver.rows.layout
+        require_broadcast(self.to, layout.shape, "Anchor's to")
+        to = None if self.to is None else layout.constant(self.to)
+        return Pull(solver, self.strength, solver.interior_point(to, "Anchor"))
+
+
+class Pull(Penalty):
+    repels = True
+
+    def __init__(self, solver: Solver, strength: float, to: Point) -> None:
+        super().__init__(solver, strength)
+        self._to = to
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.divergence(Point(x, x), self._to)
+
+    def add_gradient(self, g: Tensor, point: Point) -> Tensor:
+        return g + self.strength * (point.dual - self._to.dual)
+
+    def divergence(self, x: Point, y: Point) -> Tensor:
+        return self.strength * self.solver.divergence(x, y)
+
+    def step(self, y: Point, a: Tensor, t: Step, scale: Tensor | None) -> Point:
+        # Two divergences add up to one, about the mean of their dual points.
+        keep = 1 / (1 + t * self.strength)
+        t = t * keep
+        between = y.with_dual(keep * y.dual + t * self.strength * self._to.dual)
+        return self.solver.solve(between, a, t, None, None if scale is None else scale / keep)
+
+    def euclidean_step(self, y: Point, a: Tensor) -> Point:
+        # ½‖x - y‖² is now the ridge, and this penalty plays the kernel's part.
+        t = 1 / self.strength
+        return self.solver.solve(y.with_dual(self._to.dual), a - y.x, t, t)
+
+    def minimizer(self, a: Tensor, point: Point) -> Tensor:
+        return self.solver.solve(point.with_dual(self._to.dual), a, 1 / self.strength).x

@@ -1,0 +1,90 @@
+"""What every penalty offers a proximal step, and what it may ask of one."""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+from torch import Tensor
+
+from ..constraints.base import FeasibleSet
+from ..point import Point
+from ..rows import Rows
+from ..values import Value, as_number, assign
+
+Step = float | Tensor
+
+
+class Solver(Protocol):
+    """A kernel on a set. `geometry.prox.Prox` describes these members."""
+
+    set: FeasibleSet
+    rows: Rows
+
+    @property
+    def euclidean(self) -> "Solver": ...
+
+    def solve(
+        self, y: Point, a: Tensor, t: Step, ridge: Step | None = None, scale: Tensor | None = None
+    ) -> Point: ...
+
+    def lift(self, x: Tensor) -> Point: ...
+
+    def interior_point(self, x: Tensor | None, name: str) -> Point: ...
+
+    def divergence(self, x: Point, y: Point) -> Tensor: ...
+
+
+class Penalty:
+    """A regularizer laid over the rows of one tensor. This class itself is ψ = 0."""
+
+    #: The weight of ‖x‖₁ in ψ. Every `solve` handles that term by itself.
+    lasso = 0.0
+    #: Whether `step` hands `solve` a ridge.
+    has_ridge = False
+    #: Whether ψ is so steep at the kernel's boundary that no optimum lies on it.
+    repels = False
+
+    def __init__(self, solver: Solver, strength: float = 0.0) -> None:
+        self.solver, self.strength = solver, strength
+
+    def value(self, x: Tensor) -> Tensor:
+        """ψ(x), in each row."""
+        return x.new_zeros(())
+
+    def add_gradient(self, g: Tensor, point: Point) -> Tensor:
+        """g plus the gradient of the smooth part of ψ."""
+        return g
+
+    def divergence(self, x: Point, y: Point) -> Tensor:
+        """How far ψ(x) lies above its tangent at y, in each row."""
+        return x.x.new_zeros(())
+
+    def step(self, y: Point, a: Tensor, t: Step, scale: Tensor | None) -> Point:
+        """argmin over C of Σ scale·(t·(a·x + ψ(x)) + D(x, y))."""
+        return self.solver.solve(y, a, t, None, scale)
+
+    def euclidean_step(self, y: Point, a: Tensor) -> Point:
+        """argmin over C of ⟨a, x⟩ + ψ(x) + ½‖x - y‖²."""
+        return self.solver.euclidean.solve(y.with_dual(y.x), a, 1.0)
+
+    def minimizer(self, a: Tensor, point: Point) -> Tensor:
+        """argmin over C of ⟨a, x⟩ + ψ(x); not finite where there is none."""
+        return self.solver.set.vertex(a, point, self.lasso)
+
+
+@dataclass(frozen=True, eq=False)
+class Regularizer(Value):
+    """A penalty as the user describes it, with a non-negative weight."""
+
+    strength: float
+
+    def __post_init__(self) -> None:
+        name = f"{type(self).__name__}'s strength"
+        strength = as_number(self.strength, name, above=-math.inf)
+        if strength < 0:
+            raise ValueError(f"{name} must be at least 0, not {strength}.")
+        assign(self, strength=strength)
+
+    def over(self, solver: Solver) -> Penalty:
+        """This penalty, for one kernel, set and shape."""
+        raise NotImplementedError

@@ -1,0 +1,90 @@
+"""Rows: the parts of a tensor that a step treats as one, such as the slices of a simplex."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .layout import Layout
+from .numerics import is_free_to_read
+
+_LONG = 2**18  # a temporary of more entries than this is worth avoiding
+_WORTH_NUMPY = 512  # NumPy sorts with vector instructions, but costs more to call
+
+
+class Rows:
+    """Reductions along each row, with results that broadcast against the input.
+
+    A row spans `dims`. With no dims, each entry is a row of its own.
+    """
+
+    def __init__(self, layout: Layout, dims: tuple[int, ...]) -> None:
+        self.layout, self.dims = layout, dims
+        self.length = math.prod([layout.shape[dim] for dim in dims])
+        self.are_last = dims == (len(layout.shape) - 1,)
+        self._is_one_long = self.length == math.prod(layout.shape) > _LONG and not layout.sharded
+
+    def sum(self, x: Tensor) -> Tensor:
+        return self.layout.combine(x.sum(self.dims, True), self.dims, "sum") if self.dims else x
+
+    def mean(self, x: Tensor) -> Tensor:
+        return self.sum(x) / self.length
+
+    def max(self, x: Tensor) -> Tensor:
+        return self._extreme(x, torch.amax, "max", -math.inf)
+
+    def min(self, x: Tensor) -> Tensor:
+        return self._extreme(x, torch.amin, "min", math.inf)
+
+    def any(self, flags: Tensor) -> Tensor:
+        return self.max(flags.to(self.layout.work)) > 0
+
+    def norm(self, x: Tensor) -> Tensor:
+        """The 2-norm, which neither overflows nor underflows."""
+        largest = self.max(x.abs()).clamp(min=torch.finfo(x.dtype).tiny)
+        return largest * self.sum((x / largest) ** 2).sqrt()
+
+    def dot(self, x: Tensor, y: Tensor) -> Tensor:
+        """Σ x·y. One long row is taken in stretches, which spares a temporary of its size."""
+        if not self._is_one_long:
+            return self.sum(x * y)
+        stretches = zip(x.flatten().split(_LONG), y.flatten().split(_LONG), strict=True)
+        return torch.stack([(a * b).sum() for a, b in stretches]).sum().view([1] * x.ndim)
+
+    def across(self, values: Tensor) -> Tensor:
+        """The sum of one value for each row, as a scalar."""
+        others = tuple([dim for dim in self.layout.dims if dim not in self.dims])
+        return self.layout.combine(values.sum(), others, "sum")
+
+    # Sorting, which needs each row whole and along the last dim.
+
+    def flat(self, x: Tensor) -> Tensor:
+        """x with each row along its last dim."""
+        if self.are_last:
+            return x
+        last = tuple(range(-len(self.dims), 0))
+        return x.movedim(self.dims, last).flatten(last[0]) if last else x.unsqueeze(-1)
+
+    def column(self, values: Tensor) -> Tensor:
+        """One value for each flat row, shaped like the result of a reduction."""
+        if self.are_last:
+            return values
+        return values.reshape([1 if d in self.dims else n for d, n in enumerate(self.layout.shape)])
+
+    def sorted(self, x: Tensor) -> Tensor:
+        """The flat rows in ascending order, out of autograd's sight."""
+        x = self.flat(x.detach())
+        if x.numel() > _WORTH_NUMPY and is_free_to_read(x):
+            return torch.from_numpy(np.sort(x.numpy()))
+        return x.sort().values
+
+    def _extreme(self, x: Tensor, reduce: Any, op: str, neutral: float) -> Tensor:
+        if not self.dims:
+            return x
+        if x.numel() == 0:  # an uneven split can leave a process with nothing
+            partial = x.sum(self.dims, keepdim=True) + neutral
+        else:
+            partial = reduce(x, self.dims, True)
+        return self.layout.combine(partial, self.dims, op)
