@@ -10,7 +10,7 @@ from .arrays import cast
 from .numerics import everywhere, is_transformed, working_dtype
 from .values import Bound
 
-_FEW = 4096  # up to here a temporary costs less than a second scalar
+_FEW = 32  # so few numbers are read sooner than they are reduced
 
 
 class Layout:
@@ -63,8 +63,8 @@ class Layout:
         return self._in_range(lower), self._in_range(upper)
 
     def extremes(self, x: Tensor) -> tuple[Tensor, ...]:
-        """Scalars, the largest of which in size is that of x's entries, or else is not finite."""
-        return (x.abs().max(),) if x.numel() <= _FEW else x.aminmax()
+        """A few numbers, as scalars or vectors, that hold x's largest in size and any NaN."""
+        return (x,) if x.ndim == 1 and x.numel() <= _FEW else x.aminmax()
 
     def total(self, x: Tensor) -> Tensor:
         """The sum of all entries, as a scalar."""

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch._C import _functorch
@@ -31,35 +32,35 @@ def weight_floor(dtype: torch.dtype) -> float:
 def saturate(x: Tensor, out: Tensor | None = None) -> Tensor:
     """Replace an overflow by the largest finite number, so that it cannot turn into NaN."""
     largest = torch.finfo(x.dtype).max
-    return torch.clamp(x, -largest, largest, out=out)
+    return clamp(x, -largest, largest, out)
 
 
 def clamp(x: Tensor, lower: Any, upper: Any, out: Tensor | None = None) -> Tensor:
     """x between two numbers, or between two tensors."""
-    return torch.clamp(x, lower, upper, out=out)
+    return x.clamp_(lower, upper) if out is x else torch.clamp(x, lower, upper, out=out)
 
 
 def minus(x: Tensor, t: float | Tensor, a: Tensor, out: Tensor | None = None) -> Tensor:
     """x - t·a, in one pass."""
     if isinstance(t, Tensor):
         return torch.addcmul(x, t, a, value=-1, out=out)
-    return torch.add(x, a, alpha=-t, out=out)
+    return x.add_(a, alpha=-t) if out is x else torch.add(x, a, alpha=-t, out=out)
 
 
 def has_values(x: Tensor) -> bool:
     """False for meta and fake tensors, which have only a shape."""
-    return not (x.is_meta or isinstance(x, FakeTensor))
+    return not (x.is_meta or (type(x) is not Tensor and isinstance(x, FakeTensor)))
 
 
 def is_free_to_read(x: Tensor) -> bool:
     """Whether NumPy can look at x: that stalls no device, and breaks no graph or transform."""
-    plain = type(x) is Tensor and x.is_cpu and not torch.compiler.is_compiling()
+    plain = type(x) is Tensor and x.is_cpu and not torch.compiler.is_dynamo_compiling()
     return plain and not _functorch.is_functorch_wrapped_tensor(x)
 
 
 def maybe(flags: Tensor) -> bool:
     """False if no flag is set and that is free to find out, so that work can be skipped."""
-    return not is_free_to_read(flags) or bool(flags.numpy().any())
+    return not is_free_to_read(flags) or bool(np.count_nonzero(flags.numpy()))
 
 
 def first_entry(x: Tensor) -> float | Tensor:
@@ -74,7 +75,7 @@ def are_equal(x: Tensor, y: Tensor) -> bool:
     first, second = x.numpy(), y.numpy()
     if first.size <= _WORTH_COPYING:
         return first.tobytes() == second.tobytes()
-    return bool((first == second).all())
+    return not np.count_nonzero(first != second)
 
 
 def has_float64(device: torch.device) -> bool:

@@ -11,6 +11,7 @@ from .layout import Layout
 from .numerics import is_free_to_read
 
 _LONG = 2**18  # a temporary of more entries than this is worth avoiding
+_SHORT, _MANY = 16, 2**13
 _WORTH_NUMPY = 512  # NumPy sorts with vector instructions, but costs more to call
 
 
@@ -25,8 +26,14 @@ class Rows:
         self.length = math.prod([layout.shape[dim] for dim in dims])
         self.are_last = dims == (len(layout.shape) - 1,)
         self._is_one_long = self.length == math.prod(layout.shape) > _LONG and not layout.sharded
+        # A CPU sums these three times as fast by a matrix product.
+        short = self.are_last and self.length < _SHORT and layout.device.type == "cpu"
+        self._are_many_short = short and math.prod(layout.shape) > _MANY and not layout.sharded
 
     def sum(self, x: Tensor) -> Tensor:
+        if self._are_many_short and x.shape == self.layout.shape and x.is_contiguous():
+            ones = x.new_ones(self.length)
+            return torch.mv(x.view(-1, self.length), ones).view(*x.shape[:-1], 1)
         return self.layout.combine(x.sum(self.dims, True), self.dims, "sum") if self.dims else x
 
     def mean(self, x: Tensor) -> Tensor:

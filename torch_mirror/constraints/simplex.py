@@ -110,7 +110,8 @@ class SimplexSet(BoxSet):
 
     def lowest(self, g: Tensor, point: Point) -> Tensor:
         """The least entry of each row, masks aside."""
-        return self.rows.min(point.unmasked(g.detach(), torch.finfo(g.dtype).max))
+        g = g if point.mask is None else point.unmasked(g, torch.finfo(g.dtype).max)
+        return self.rows.min(g.detach() if g.requires_grad else g)
 
     def leveled(self, g: Tensor, point: Point, out: Tensor | None = None) -> Tensor:
         if self.at_most:

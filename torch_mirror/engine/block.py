@@ -7,13 +7,11 @@ believed; where someone else has written, the parameter is.
 
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..arrays import cast
-from ..geometry.prox import Prox
 from ..numerics import are_equal, differs, is_free_to_read, maybe, saturate
 from ..point import Point
 from .member import Member, State, descent_gradient
@@ -27,7 +25,7 @@ class Block(ABC):
     """The only reader and writer of its parameters. The Stepper calls its methods in order.
 
     Attributes:
-        group: The options for this step.
+        group: The options for this step, in which lr or a beta is a tensor if `has_tensor_options`.
         can_fail: Whether sound input may still give no sound step.
         tentative: Whether `update` works on copies, and comes before the checks.
         masked: Whether there are masks, if this step has found that out anew.
@@ -35,7 +33,7 @@ class Block(ABC):
 
     members: list[Member]
     group: Group
-    can_fail = tentative = False
+    can_fail = tentative = has_tensor_options = False
     masked: bool | None = None
 
     @abstractmethod
@@ -72,13 +70,8 @@ class Block(ABC):
         return True
 
 
-class _Home(NamedTuple):
-    """Where a piece's results go, and what stays there if lr is 0."""
-
-    x: Tensor
-    state: State
-    is_last: bool
-    resting: tuple[Point, State] | None
+# Where a piece's results go: x, the state, whether it is the last, and what stays if lr is 0.
+_Home = tuple[Tensor, State, bool, tuple[Point, State] | None]
 
 
 class ProxBlock(Block):
@@ -98,7 +91,7 @@ class ProxBlock(Block):
         return self._storage.states()
 
     def is_intact(self) -> bool:
-        return self._storage.is_intact()
+        return not isinstance(self._storage, Stack) or self._storage.is_intact()
 
     # Checking.
 
@@ -125,16 +118,19 @@ class ProxBlock(Block):
     def examine(self, found: list[float], result: list[float]) -> list[Tensor]:
         if self._asks:
             self._edited, found = bool(found[0]), found[1:]
-        self._is_sound, self._is_doubtful = all(map(math.isfinite, result)), False
-        self._size = max(map(abs, found))
-        if self._is_sound and all(map(math.isfinite, found)) and not (self._edited or self._is_new):
+        size, self._is_sound = math.hypot(*found), all(map(math.isfinite, result))
+        finite = size < math.inf
+        self._is_doubtful, all_seen = False, finite and self._mask is None
+        if all_seen and not self._edited:
+            self._size = size
+        if finite and self._is_sound and not (self._edited or self._is_new):
             return []
         x = self._storage.read()[0] if self.tentative else self._x
         self._mask = mask = self._storage.prox.masks(x.to(self._layout.work))
         by_cut = [self._faults(cut, x) for cut in self._storage.cuts]
         infeasible, outside = (torch.stack(flags).any() for flags in zip(*by_cut, strict=True))
         masked = torch.zeros_like(outside) if mask is None else self._layout.any(mask)
-        return [infeasible, outside, masked, *self._extremes(self._grad)]
+        return [infeasible, outside, masked, *(() if all_seen else self._extremes(self._grad))]
 
     def verify(self, found: list[float], method: Method) -> None:
         infeasible, outside, masked, *extremes = found
@@ -145,12 +141,11 @@ class ProxBlock(Block):
             raise member.no_solution(self.group, method._decay(self.group))
         self.masked, self._is_doubtful = bool(masked), bool(infeasible)
         self._mask = self._mask if masked else None
-        self._size = math.inf if infeasible or self._edited else max(map(abs, extremes))
+        self._size = math.inf if infeasible or masked else self._size
 
     def _extremes(self, grad: Tensor) -> tuple[Tensor, ...]:
-        return self._layout.extremes(
-            grad if self._mask is None else grad.masked_fill(self._mask, 0)
-        )
+        mask = self._mask
+        return self._layout.extremes(grad if mask is None else grad.masked_fill(mask, 0))
 
     def _faults(self, cut: Cut, x: Tensor) -> tuple[Tensor, Tensor]:
         x, mask = cut.of(x).to(self._layout.work), self._mask
@@ -164,7 +159,9 @@ class ProxBlock(Block):
         if self.tentative:
             self._x = self._x.clone()
             self._state = {key: value.clone() for key, value in self._state.items()}
-        group = with_tensor_options(self.group, lambda t: cast(t, layout.work, layout.device))
+        group = self.group
+        if self.has_tensor_options:
+            group = with_tensor_options(group, lambda t: cast(t, layout.work, layout.device))
         if self._edited and self._path:
             edits = differs(self._x.to(layout.work), self._state["written"], layout.dtype)
             moved = self._storage.any_in_parameter(edits)
@@ -183,14 +180,14 @@ class ProxBlock(Block):
         state, work = dict(home), self._layout.work
         dual, written = state.pop("dual", x), state.pop("written", None)
         scratch = written if x.dtype == work and not self._traced else None
-        point = self._recall(
-            prox,
-            x,
-            dual,
-            written,
-            scratch,
-            self._mask if self._mask is None else cut.of(self._mask),
-        )
+        mask = None if self._mask is None else cut.of(self._mask)
+        if self._edited and written is not None:
+            point = prox.recall(x, dual, x != written, scratch).with_mask(mask)
+        elif x.dtype == work:
+            point = Point(x, dual, mask)
+        else:
+            exact = prox.primal(dual)
+            point = Point(exact if mask is None else x.where(mask, exact), dual, mask)
         may_rest = isinstance(lr, Tensor) or not lr
         if self._is_doubtful and (state or may_rest):
             point = method._project(prox, point, in_place=not self._traced)
@@ -201,33 +198,19 @@ class ProxBlock(Block):
 
         decay, size = method._decay(group), None if self._traced else self._size
         grad = grad if grad.dtype == work else grad.to(work)
-        grad = descent_gradient(grad, point, group["maximize"], decay, scratch)
+        if decay or group["maximize"] or mask is not None:
+            grad = descent_gradient(grad, point, group["maximize"], decay, scratch)
         if decay:
             grad, size = saturate(grad, scratch), size if size is None else math.inf
         piece = Piece(prox, group, point, grad, state, scratch, size)
         self.pieces.append(piece)
-        self._homes.append(_Home(x, home, cut is self._storage.cuts[-1], resting))
+        self._homes.append((x, home, cut is self._storage.cuts[-1], resting))
         return piece
-
-    def _recall(
-        self,
-        prox: Prox,
-        x: Tensor,
-        dual: Tensor,
-        written: Tensor | None,
-        scratch: Tensor | None,
-        mask: Tensor | None,
-    ) -> Point:
-        if self._edited and written is not None:
-            return prox.recall(x, dual, x != written, scratch).with_mask(mask)
-        if x.dtype == dual.dtype:
-            return Point(x, dual, mask)
-        exact = prox.primal(dual)
-        return Point(exact if mask is None else x.where(mask, exact), dual, mask)
 
     def close(self) -> None:
         """Put what the method has left in the open pieces where it belongs."""
-        for piece, (x, home, is_last, resting) in zip(self.pieces, self._homes, strict=True):
+        while self.pieces:
+            piece, (x, home, is_last, resting) = self.pieces.pop(0), self._homes.pop(0)
             point, state = piece.point, piece.state
             if resting is not None:
                 # At lr = 0 moments go on, as in torch.optim, but neither the point nor its path.
@@ -241,14 +224,13 @@ class ProxBlock(Block):
             for key, value in state.items():
                 if value is not home[key] and (is_last or home[key].ndim):
                     home[key].copy_(value)
-            shown = piece.prox.show(point)
+            shown = point.x if point.x.dtype == x.dtype else piece.prox.show(point)
             if "written" in home:
                 if point.dual is not home["dual"]:
                     home["dual"].copy_(point.dual)
                 home["written"].copy_(shown)
             if shown is not x:
                 x.copy_(shown)
-        self.pieces, self._homes = [], []
 
     def write(self) -> None:
         self._storage.write(self._x, self._state, self.tentative)

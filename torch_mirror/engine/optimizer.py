@@ -34,13 +34,15 @@ from .options import (
 from .searcher import Searcher, create_state
 from .stepper import Active, Stepper, detach_from_stack
 
+_UNCHECKED: tuple[Group, Choice] = {}, Choice()
+
 
 @dataclass
 class _Scratch:
     """What only saves time or guards against misuse. Copies and checkpoints go without it."""
 
     members: dict[int, Member] = field(default_factory=dict)
-    checked: dict[int, Group] = field(default_factory=dict)
+    checked: dict[int, tuple[Group, Choice]] = field(default_factory=dict)
     stepper: Stepper = field(default_factory=Stepper)
     searcher: Searcher = field(default_factory=Searcher)
     averaging: bool = False
@@ -103,8 +105,10 @@ class BregmanOptimizer(Method, torch.optim.Optimizer):
     def _members(self, number: int, *, quiet: bool = True) -> list[Member]:
         """A group's parameters, bound anew if its geometry or their kind has changed."""
         group, cache, members = self.param_groups[number], self._scratch.members, []
-        self._check_changes(number)
-        choice, built = self._choice(group), {}  # type: ignore[var-annotated]
+        seen, choice = self._scratch.checked.get(number, _UNCHECKED)
+        if len(group) != len(seen) or not all(map(is_, group.values(), seen.values())):
+            choice = self._check_changes(number, seen)
+        built: dict[Any, Prox] = {}
         for index, param in enumerate(group["params"]):
             member = cache.get(id(param))
             if member is None or member.key != (choice, param.dtype, param.device, param.shape):
@@ -119,16 +123,15 @@ class BregmanOptimizer(Method, torch.optim.Optimizer):
                 members.append(member)
         return members
 
-    def _check_changes(self, number: int) -> None:
+    def _check_changes(self, number: int, seen: Group) -> Choice:
         """Check what a scheduler or the user has put in a group since the last look."""
-        group, seen = self.param_groups[number], self._scratch.checked.get(number, {})
-        if len(group) == len(seen) and all(map(is_, group.values(), seen.values())):
-            return
+        group = self.param_groups[number]
         tensors = {name for name, _ in tensor_options(group)}  # the step reads these at its sync
         changed = [k for k in self.defaults if group[k] is not seen.get(k) and k not in tensors]
         check_options(group, changed)
         warn_of_ignored(group, group.keys() - seen.keys(), self.defaults, type(self).__name__)
-        self._scratch.checked[number] = dict(group)
+        self._scratch.checked[number] = dict(group), (choice := self._choice(group))
+        return choice
 
     def _bind(
         self, param: Tensor, group: Group, name: str, built: dict[Any, Prox], quiet: bool
@@ -187,13 +190,17 @@ class BregmanOptimizer(Method, torch.optim.Optimizer):
             with torch.enable_grad():
                 loss = closure()
             closure = None
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_dynamo_compiling():
             stepper, found = self._prepare_graph(closure)
             if stepper is not None:
                 stepper.take_traced(self)
         else:
-            with torch.set_grad_enabled(False):  # as no_grad does, in half the time
+            was_enabled = torch.is_grad_enabled()
+            torch._C._set_grad_enabled(False)  # no_grad would take a tenth of a small step
+            try:
                 found = self._eager_step(closure)
+            finally:
+                torch._C._set_grad_enabled(was_enabled)
         return loss if closure is None else found
 
     def _eager_step(self, closure: Closure | None) -> Any:

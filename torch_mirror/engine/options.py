@@ -94,9 +94,10 @@ def check_options(group: Group, names: Iterable[str]) -> None:
 def tensor_options(group: Group) -> list[tuple[str, Tensor]]:
     """The lr and the betas that are tensors, whose values can change unseen."""
     found = [("lr", group["lr"])] if isinstance(group["lr"], Tensor) else []
-    return found + [
-        ("betas", beta) for beta in group.get("betas") or () if isinstance(beta, Tensor)
-    ]
+    for beta in group.get("betas") or ():
+        if isinstance(beta, Tensor):
+            found.append(("betas", beta))
+    return found
 
 
 def with_tensor_options(group: Group, convert: Callable[[Tensor], Any]) -> Group:

@@ -4,6 +4,7 @@ Most steps cannot fail once their input is known to be sound. So the Stepper loo
 host sync, and then updates in place. A step that can fail is taken on copies before that sync.
 """
 
+import itertools
 from collections import defaultdict
 from operator import is_
 from typing import Any
@@ -39,15 +40,17 @@ class Stepper:
         self._states, self._unread, recipes, options = states, [], [], []
         for group, members in active:
             now, unread = _current(group, members, states, traced)
-            recipes.append((members, traced, unread, [bool(group[k]) for k in method._switches]))
+            switches = [*map(bool, map(group.get, method._switches))]
+            recipes.append((members, traced, unread, switches))
             options.append(now)
-            if unread and now["validate"]:
-                self._unread.append(now)
         if recipes != self._recipes or not all(map(self._can_go_on, self._blocks)):
             self._plan(method, active, options, recipes, traced)
-        for now, blocks in zip(options, self._by_group, strict=True):
-            for block in blocks:
-                block.group = now
+        for number, now in enumerate(options):
+            unread = recipes[number][2]
+            if unread and now["validate"]:
+                self._unread.append(now)
+            for block in self._by_group[number]:
+                block.group, block.has_tensor_options = now, unread
 
     def take(self, method: Method) -> None:
         self._check(method, self._look(method))
@@ -78,19 +81,22 @@ class Stepper:
 
     def _look(self, method: Method) -> list[list[Tensor]]:
         signs = [block.read() for block in self._blocks]
-        _update(method, self._tentative)
-        return signs + [block.result() for block in self._tentative]
+        if self._tentative:
+            _update(method, self._tentative)
+            signs += [block.result() for block in self._tentative]
+        return signs
 
     def _check(self, method: Method, signs: list[list[Tensor]]) -> None:
-        blocks, count = self._blocks, len(self._blocks)
-        options = [[value for _, value in tensor_options(group)] for group in self._unread]
-        found = _fetch(signs + options)
-        for group, values in zip(self._unread, found[len(signs) :], strict=True):
-            _fill_in(group, values)
-        results, closer, self._newly_masked = iter(found[count:]), [], []
-        for block, values in zip(blocks, found, strict=False):
+        blocks, self._newly_masked = self._blocks, []
+        for group in self._unread:
+            signs = [*signs, [value for _, value in tensor_options(group)]]
+        found, closer = _fetch(signs), []
+        for group in reversed(self._unread):
+            _fill_in(group, found.pop())
+        results = iter(found[len(blocks) :])
+        for number, block in enumerate(blocks):
             result = next(results) if block.tentative else []
-            closer.append(block.examine(values, result) if values else [])
+            closer.append(block.examine(found[number], result) if found[number] else [])
         if any(closer):
             for block, values in zip(blocks, _fetch(closer), strict=True):
                 if values:
@@ -217,16 +223,18 @@ def _update(method: Method, blocks: list[Any]) -> None:
 
 
 def _fetch(requests: list[list[Tensor]]) -> list[list[float]]:
-    """The values of lists of scalars, with one host sync for each device."""
-    if len(requests) == 1 == len(requests[0]) and has_values(requests[0][0]):
-        return [[requests[0][0].item()]]  # the common case, in one call
+    """The numbers in each list of scalars and vectors, with one host sync for each device."""
+    if len(requests) == 1 == len(requests[0]) and has_values(only := requests[0][0]):
+        return [only.tolist() if only.ndim else [only.item()]]  # the common case, in one call
     by_device = defaultdict(list)
-    for scalars in requests:
-        for scalar in scalars:
-            by_device[scalar.device].append(scalar)
+    for tensor in itertools.chain(*requests):
+        by_device[tensor.device].append(tensor)
     found = {
-        device: iter(torch.stack(scalars).tolist())
-        for device, scalars in by_device.items()
-        if has_values(scalars[0])
+        device: iter(torch.hstack(tensors).tolist())
+        for device, tensors in by_device.items()
+        if has_values(tensors[0])
     }
-    return [[next(found[s.device]) for s in scalars if s.device in found] for scalars in requests]
+    return [
+        [next(found[t.device]) for t in tensors if t.device in found for _ in range(t.numel())]
+        for tensors in requests
+    ]

@@ -108,9 +108,6 @@ class Single:
         """The first parameter that has a flagged entry."""
         return self.members[0]
 
-    def is_intact(self) -> bool:
-        return True
-
 
 def _cut(member: Member, by_rows: bool) -> list[Cut]:
     """Pieces that fit in the cache, if the parameter is larger and its rows allow it."""
@@ -164,10 +161,14 @@ class Stack:
         self._x = torch.empty(shape, dtype=layout.dtype, device=layout.device)
         self._grad = torch.empty_like(self._x, dtype=layout.work)
         self._xs, self._grads = self._views(self._x), self._views(self._grad)
-        self._firsts = [0, *itertools.accumulate(self._heights[:-1])]
         self._views_of: dict[str, list[Tensor]] = {}
         self._own = {field.key: self._gather(states, field) for field in fields}
-        self._first_of: tuple[Tensor, Tensor] | None = None
+        firsts = torch.tensor([0, *itertools.accumulate(self._heights[:-1])], device="cpu")
+        each = firsts.repeat_interleave(
+            torch.tensor(self._heights, device="cpu"), output_size=shape[0]
+        )
+        self._firsts, self._first_of_row = firsts.to(layout.device), each.to(layout.device)
+        self._zeros = self._grad.new_zeros(shape[0], *[1] * len(row))
 
     def _order(self, member: Member) -> list[int]:
         dims = member.prox.rows.dims if self._by_rows else ()
@@ -227,14 +228,14 @@ class Stack:
         return [{key: views[i] for key, views in self._views_of.items()} for i in count]
 
     def totals(self, values: Sequence[Tensor]) -> Tensor:
-        return torch.zeros_like(values[0]).index_add_(0, self._first_rows()[1], values[0])
+        return self._zeros.index_add(0, self._first_of_row, values[0])
 
     def sum_over_parameters(self, totals: Tensor) -> Tensor:
-        return totals.index_select(1, self._first_rows()[0]).flatten(1).sum(1)
+        return totals.index_select(1, self._firsts).flatten(1).sum(1)
 
     def any_in_parameter(self, flags: Tensor) -> Tensor:
         counts = self.totals([self.prox.rows.sum(flags.to(self._grad.dtype))])
-        return counts.index_select(0, self._first_rows()[1]) > 0
+        return counts.index_select(0, self._first_of_row) > 0
 
     def first_with(self, flags: Tensor) -> Member:
         parts = zip(self.members, flags.split(self._heights), strict=True)
@@ -244,14 +245,3 @@ class Stack:
         """A common way to move an optimizer assigns each state tensor's `.data`."""
         pairs = ((self._views_of[key][0], stacked) for key, stacked in self._own.items())
         return not has_values(self._x) or all(a.data_ptr() == b.data_ptr() for a, b in pairs)
-
-    def _first_rows(self) -> tuple[Tensor, Tensor]:
-        """The first row of each parameter, and for each row that of its parameter."""
-        if self._first_of is None:
-            each = [f for f, n in zip(self._firsts, self._heights, strict=True) for _ in range(n)]
-            device = self._x.device
-            self._first_of = (
-                torch.tensor(self._firsts, device=device),
-                torch.tensor(each, device=device),
-            )
-        return self._first_of

@@ -114,7 +114,7 @@ class Prox(ABC):
 
     def pool(self, values: Tensor) -> Tensor:
         """One value for each part that can have a step size of its own: their mean over it."""
-        return self.rows.mean(values)
+        return saturate(self.rows.mean(values))
 
     def _finite(self, t: Step) -> Any:
         return t.clamp(max=self._longest) if isinstance(t, Tensor) else min(t, self._longest)

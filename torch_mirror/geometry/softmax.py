@@ -84,21 +84,24 @@ class SoftmaxProx(EntropicProx):
         return self._softmax(y.dual, y, y, short)
 
     def _softmax(self, u: Tensor, y: Point, out: Point | None = None, short: bool = False) -> Point:
-        x, dual = (None, None) if out is None else out[:2]
-        u = y.unmasked(u, -math.inf)
+        x, dual = (None, None) if out is None else (out.x, out.dual)
+        u = u if y.mask is None else y.unmasked(u, -math.inf)
         if self._in_one_call:
-            x = x if x is not None and x.is_contiguous() else None  # or softmax scrambles it
-            weights, u = torch.softmax(u, -1, out=x), u.log_softmax(-1)
+            if not (out and out.x.is_contiguous() and out.dual.is_contiguous()):
+                x = dual = None  # or softmax scrambles them
+            weights, u = torch.softmax(u, -1, out=x), torch.log_softmax(u, -1, out=dual)
         else:
             if not short:
                 u = torch.sub(u, self.rows.max(u.detach()), out=dual)
             weights = self._exp(u, x)
             mass = self.rows.sum(weights)
             mass = mass if self.set.total == 1 else mass / self.set.total
-            weights, u = torch.div(weights, mass, out=x), torch.sub(u, mass.log(), out=dual)
+            u = torch.sub(u, mass.log(), out=dual)
+            weights = torch.mul(weights, mass.reciprocal(), out=x)
         if not short or y.mask is not None:
             u = saturate(u, dual)
-        return Point(y.unmasked(torch.clamp(weights, self._floor, out=x)), u, y.mask)
+        weights = weights.clamp_min(self._floor) if out is None else weights.clamp_min_(self._floor)
+        return Point(weights if y.mask is None else y.unmasked(weights), u, y.mask)
 
     def _scaled_step(self, target: Point, scale: Tensor, out: Point | None) -> Point:
         """The softmax of dual - ν/scale, with the ν at which that needs no normalising.

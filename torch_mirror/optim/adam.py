@@ -14,7 +14,7 @@ from ..engine.piece import Piece
 from ..geometry.custom import Geometry
 from ..geometry.prox import Prox
 from ..kernels.base import Kernel
-from ..numerics import first_entry, saturate
+from ..numerics import clamp, first_entry, saturate
 from ..regularizers import Regularizer
 
 
@@ -90,7 +90,7 @@ class MirrorAdam(BregmanOptimizer):
         )
         (beta1, beta2), info = group["betas"], torch.finfo(y.x.dtype)
         largest = info.max**0.5 / 2  # so that the square is finite
-        g = torch.clamp(prox.set.deviation(piece.grad, y, out), -largest, largest, out=out)
+        g = clamp(prox.set.deviation(piece.grad, y, out), -largest, largest, out)
 
         m = state["exp_avg"].lerp_(g, 1 - beta1)
         v = state["exp_avg_sq"].lerp_(torch.mul(g, g, out=out), 1 - beta2)
@@ -98,16 +98,18 @@ class MirrorAdam(BregmanOptimizer):
             v = state["max_exp_avg_sq"].clamp_(min=v)
         state["step"] = state["step"] + 1
         k = state["step"] if group["capturable"] else first_entry(state["step"])
-        v_hat = prox.pool(torch.div(v, _weight_so_far(beta2, k, g), out=out))
-        d = saturate(v_hat, v_hat).sqrt_().add_(max(group["eps"], info.tiny**0.5))
+        c1, c2 = _weight_so_far(beta1, k, g), _weight_so_far(beta2, k, g) ** 0.5
+        # m̂ = m/c1 and √v̂ = √v/c2. The step is the same if d and lr are both taken c2 times.
+        pooled, t = prox.pool(v), piece.lr * c2
+        d = torch.sqrt(pooled, out=out if pooled is v else None)
+        d.add_(c2 * max(group["eps"], info.tiny**0.5))
 
-        if not (group["weight_decay"] or prox.penalized):  # then m̂ needs no memory of its own
-            piece.descend(m, piece.lr / _weight_so_far(beta1, k, g), d)
-            return
-        m_hat = m / _weight_so_far(beta1, k, g)
         if group["weight_decay"]:  # outside the adaptive scaling, as in AdamW
-            m_hat.addcmul_(d, y.x, value=group["weight_decay"])
-        piece.descend(saturate(m_hat, m_hat), piece.lr, d)
+            piece.descend(saturate(m / c1 + d * (group["weight_decay"] / c2) * y.x), t, d)
+        elif prox.penalized:
+            piece.descend(saturate(m / c1), t, d)
+        else:
+            piece.descend(m, t / c1, d)
 
     def _moments(self, group: Group, like: Tensor) -> State:
         keys = ["exp_avg", "exp_avg_sq"] + ["max_exp_avg_sq"] * group["amsgrad"]

@@ -74,7 +74,8 @@ class MirrorDescent(BregmanOptimizer):
 
     def _update(self, piece: Piece) -> None:
         prox, group, state, x = piece.prox, piece.group, piece.state, piece.point
-        g, t = _direction(piece), piece.lr
+        g = _direction(piece) if group["optimistic"] or group["momentum"] else piece.grad
+        t = piece.lr
         weight: float | Tensor = 1.0
         if group["normalize"]:
             norm = prox.dual_norm(g, x)
@@ -139,9 +140,8 @@ class MirrorDescent(BregmanOptimizer):
 
 def _direction(piece: Piece) -> Tensor:
     """The gradient, after optimism and momentum."""
-    group, state, g = piece.group, piece.state, piece.grad
-    if group["optimistic"] or group["momentum"]:
-        g = piece.prox.set.leveled(g, piece.point, piece.scratch)
+    group, state = piece.group, piece.state
+    g = piece.prox.set.leveled(piece.grad, piece.point, piece.scratch)
     if group["optimistic"]:
         last = state["last_grad"].where(state["has_last_grad"], g)
         state["last_grad"].copy_(g)
