@@ -28,7 +28,7 @@ test: lint
 	$(PYTEST) --stand-in --quick $(ON_DEVICE)
 
 # For instance: make bench ARGS="--parts steps --device cuda", or ARGS="--tables my/folder".
-bench: .venv/dev
+bench: .venv/bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
 docs: .venv/dev
@@ -37,6 +37,11 @@ docs: .venv/dev
 figures: .venv/dev
 	cd docs/figures && for script in ../../examples/classroom/*.py; do \
 		../../$(BIN)/python $$script || exit; done
+
+# The peers and test problems, whose own requirements we either have or do not need.
+.venv/bench: .venv/dev requirements/bench.txt
+	$(BIN)/python -m pip install --quiet --no-compile --no-deps -r requirements/bench.txt
+	touch $@
 
 # One stamp for each file in requirements/, so that a change there installs again.
 .venv/demo .venv/dev: .venv/%: requirements/%.txt requirements/demo.txt setup.cfg

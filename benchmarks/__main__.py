@@ -7,9 +7,9 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks import methods, overhead, scale, solvers, steps, sweep
+from benchmarks import cutest, methods, overhead, scale, solvers, steps, sweep
 
-PARTS = ["steps", "methods", "solvers", "scale", "overhead", "sweep"]
+PARTS = ["steps", "methods", "solvers", "scale", "overhead", "sweep", "cutest"]
 
 
 def main() -> None:
@@ -34,6 +34,7 @@ def main() -> None:
         "scale": scale.main,
         "overhead": overhead.main,
         "sweep": sweep.main,
+        "cutest": cutest.main,
     }
     with threadpool_limits(1):
         for name, run in rest.items():

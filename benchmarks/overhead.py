@@ -1,4 +1,4 @@
-"""The time per evaluation on a problem so small that only overhead counts."""
+"""The time of `minimize` on problems so small that only overhead counts."""
 
 import torch
 
@@ -12,6 +12,29 @@ def main() -> None:
     header("dtype", ["minimize", "LBFGS, strong Wolfe", "LBFGS, no search", "Ratios"])
     for dtype in (torch.float64, torch.float32):
         row(str(dtype)[6:], _cells(dtype))
+    print("\nSeconds for 2,000 mixtures by minimize; the loop is timed on 100 of them")
+    header("Table", ["batch=True", "A loop", "Ratio"])
+    for shape in ((30, 3), (50, 5), (100, 10)):
+        row("{} × {}".format(*shape), _batch_and_loop(shape))
+
+
+def _batch_and_loop(shape) -> list[str]:
+    generator = torch.Generator().manual_seed(0)
+    tables = torch.rand(2000, *shape, generator=generator, dtype=torch.float64) ** 3
+    start = torch.ones(2000, shape[1], dtype=torch.float64)
+
+    def solve(table, start, batch):
+        def loss(w):
+            return -(table @ w[..., None]).log().mean((-2, -1))
+
+        return tm.minimize(loss, start, constraint="simplex", batch=batch)
+
+    tasks = {
+        "batch": lambda: solve(tables, start, True),
+        "loop": lambda: [solve(table, start[0], False) for table in tables[:100]],
+    }
+    batch, loop = interleaved(tasks, 3).values()
+    return [f"{batch:.2f}", f"{20 * loop:.1f}", f"{20 * loop / batch:.0f}"]
 
 
 def _cells(dtype) -> list[str]:

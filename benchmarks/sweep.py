@@ -89,7 +89,7 @@ def plant(seed: int) -> Planted:
         return scale * (value + tilt @ x), scale * (grad + tilt)
 
     def solve():
-        return tm.minimize(lambda x: oracle(x.numpy()), start, constraint=constraint, jac=True)
+        return tm.minimize(oracle, start, constraint=constraint, jac=True, numpy=True)
 
     return Planted(
         f"{family}, {place}, × {scale:g}", Problem(oracle, start, constraint), optimum, solve
@@ -106,11 +106,15 @@ def faults(planted: Planted, result: tm.Result) -> list[str]:
     rounding = 1e-14 * (
         abs(best) + np.abs(best_grad).max() + np.abs(problem.oracle(problem.start)[1]).max()
     )
+    # The default verdict is relative. A loss of ordinary size must also be solved to 1e-6.
+    first = problem.error_bound(problem.start, problem.oracle(problem.start)[1])
+    scale = max(first, np.abs(grad) @ x)
+    allowed = min(1e-6 * scale, max(1e-6, 1e-12 * scale))
     found = {
         "infeasible": x.min() < 0 or x.max() > 1 or (on_simplex and abs(x.sum() - 1) > 1e-14),
         "gap below the error": result.gap < value - best - rounding,
         "falsely converged": result.converged
-        and problem.error_bound(x, grad) > 1e-6 + rounding / 10,
+        and problem.error_bound(x, grad) > allowed + rounding / 10,
         "wrong value": abs(result.value - value) > rounding,
     }
     return [name for name, happened in found.items() if happened]

@@ -3,11 +3,12 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .arrays import cast
-from .numerics import everywhere, is_transformed, working_dtype
+from .numerics import SHORT_SUM, everywhere, is_transformed, working_dtype
 from .values import Bound
 
 _FEW = 32  # so few numbers are read sooner than they are reduced
@@ -17,13 +18,15 @@ class Layout:
     """A tensor that this process holds whole."""
 
     sharded = False
+    #: The leading dims, which count problems that have nothing to do with each other.
+    batch: tuple[int, ...] = ()
     #: Whether `read` is the tensor itself, so that there is nothing to write back.
     is_direct = True
 
     def __init__(self, shape: torch.Size, dtype: torch.dtype, device: torch.device) -> None:
         self.shape, self.dtype, self.device = shape, dtype, device
         self.work = working_dtype(dtype)
-        self.dims = tuple(range(len(shape)))
+        self.dims, self._largest = tuple(range(len(shape))), torch.finfo(self.work).max
 
     def read(self, stored: Tensor) -> Tensor:
         """The entries of a parameter, gradient or state tensor that this process works on."""
@@ -68,7 +71,20 @@ class Layout:
 
     def total(self, x: Tensor) -> Tensor:
         """The sum of all entries, as a scalar."""
-        return self.combine(x.sum(), self.dims, "sum")
+        return self.combine(self.own_total(x), self.dims, "sum")
+
+    def own_total(self, x: Tensor) -> Tensor:
+        """The sum of the entries that this process holds."""
+        return x.sum()
+
+    def dot(self, x: Tensor, y: Tensor) -> Tensor:
+        """The total of x·y."""
+        plain = x.ndim == 1 and not self.sharded and x.numel() <= SHORT_SUM
+        return torch.dot(x, y) if plain else self.total(x * y)
+
+    def column(self, numbers: Any) -> Any:
+        """The host's number or flag for each problem, in a form that broadcasts to its entries."""
+        return bool(numbers) if numbers.dtype == bool else min(float(numbers), self._largest)
 
     def largest(self, x: Tensor) -> Tensor:
         """The largest of some non-negative entries, as a scalar."""
@@ -84,7 +100,35 @@ class Layout:
         return self.total(flags.to(self.work)) > 0 if self.sharded else flags.any()
 
     def _in_range(self, value: float) -> float:
-        return math.copysign(math.inf, value) if abs(value) > torch.finfo(self.work).max else value
+        return math.copysign(math.inf, value) if abs(value) > self._largest else value
+
+
+class BatchLayout(Layout):
+    """A tensor whose first dim counts problems. A total has an entry for each of them."""
+
+    def __init__(self, shape: torch.Size, dtype: torch.dtype, device: torch.device) -> None:
+        super().__init__(shape, dtype, device)
+        self.batch = (shape[0],)
+
+    def own_total(self, x: Tensor) -> Tensor:
+        return x.reshape(len(x), -1).sum(1) if x.ndim else x.expand(self.batch)
+
+    def dot(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.total(x * y)
+
+    def largest(self, x: Tensor) -> Tensor:
+        return x.reshape(len(x), -1).amax(1)
+
+    def all_finite(self, x: Tensor) -> bool:
+        return everywhere(x.isfinite())
+
+    def column(self, numbers: Any) -> Any:
+        if not numbers.ndim:
+            return super().column(numbers)
+        column = numbers.reshape(-1, *[1] * (len(self.shape) - 1))
+        if numbers.dtype == bool:
+            return torch.from_numpy(column).to(self.device)
+        return cast(torch.from_numpy(np.minimum(column, self._largest)), self.work, self.device)
 
 
 class ComplexLayout(Layout):

@@ -61,9 +61,9 @@ class Rows:
         return torch.stack([(a * b).sum() for a, b in stretches]).sum().view([1] * x.ndim)
 
     def across(self, values: Tensor) -> Tensor:
-        """The sum of one value for each row, as a scalar."""
+        """The sum of one value for each row, as `Layout.total` gives it."""
         others = tuple([dim for dim in self.layout.dims if dim not in self.dims])
-        return self.layout.combine(values.sum(), others, "sum")
+        return self.layout.combine(self.layout.own_total(values), others, "sum")
 
     # Sorting, which needs each row whole and along the last dim.
 

@@ -64,3 +64,29 @@ def test_a_hundred_tensors_cost_little_more_than_one(row, constraint, dtype, ten
 @pytest.mark.parametrize("shape", [(10**7,), (2000, 1000)], ids=str)
 def test_mirror_adam_needs_its_state_and_less_than_one_more_parameter(shape):
     assert 4 <= adam_peak(shape, "cpu") <= 5
+
+
+@pytest.mark.stand_in
+@rows(lambda row: row.searches)
+@pytest.mark.parametrize("constraint", ["simplex", tm.Box(0, 1)], ids=str)
+@pytest.mark.parametrize("alike", [True, False])
+def test_a_search_syncs_a_few_times_a_call_however_many_tensors(row, constraint, alike):
+    def syncs_per_call(count):
+        new, calls = maker(torch.float32, stand_in.DEVICE), []
+        lengths = [16 if alike else 2 + index for index in range(count)]
+        params = [new(torch.full((n,), 1 / n)) for n in lengths]
+        targets = [new(torch.linspace(0, 1, n)) for n in lengths]
+
+        def closure():
+            calls.append(None)
+            for w, target in zip(params, targets, strict=True):
+                w.grad = w - target
+            return torch.cat([w.grad for w in params]).square().sum() / 2
+
+        optimizer = row(params, 0.1, constraint=constraint, same_objective=False)
+        with stand_in.watch() as log:
+            for _ in range(3):
+                optimizer.step(closure)
+        return log.syncs / len(calls)
+
+    assert syncs_per_call(200 if alike else 12) <= syncs_per_call(2) + 1 <= 8

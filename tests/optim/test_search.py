@@ -181,3 +181,20 @@ def test_budget_of_closure_calls(method, name):
         if problem.error_bound(oracle.x.numpy(), oracle.x.grad.numpy()) <= 1e-6:
             break
     assert oracle.calls <= budget
+
+
+@searches
+@pytest.mark.parametrize("constraint", [tm.Simplex(dim=0, upper=0.7), tm.Box(0, 1)], ids=str)
+def test_stacked_parameters_take_the_path_of_separate_ones(row, constraint):
+    starts = [torch.full(shape, 1 / 3).double() for shape in ((3, 2), (3,), (3, 2), (3, 1, 4))]
+    targets = [torch.rand_like(start) for start in starts]
+
+    def path(grouping):
+        params = [start.clone() for start in starts]
+        optimizer = row(grouping(params), 0.3, constraint=constraint)
+        for _ in range(5):
+            optimizer.step(quadratic(*zip(params, targets, strict=True), curvature=3))
+            optimizer.load_state_dict(optimizer.state_dict())
+        return torch.cat([w.flatten() for w in params])
+
+    assert_near(path(list), path(lambda params: [{"params": [w]} for w in params]), 1e-9)

@@ -33,12 +33,6 @@ def test_every_claim_about_a_planted_problem_is_true(seed):
     assert result.converged or result.gap < 1e-7 * result.history[0].gap
 
 
-@pytest.mark.parametrize("seed", range(0, 120, 4))
-def test_the_general_path_solves_planted_problems_too(seed, monkeypatch):
-    monkeypatch.setattr("torch_mirror.solve.minimize.is_small", lambda space: False)
-    test_every_claim_about_a_planted_problem_is_true(seed)
-
-
 @pytest.mark.filterwarnings("ignore:L1 has no effect")
 @pytest.mark.parametrize("names", list(geometries())[::3], ids="-".join)
 def test_any_geometry(names):

@@ -143,7 +143,7 @@ def test_caps_and_priors_agree_with_slsqp(cap, strength):
         objective, np.ones(4) / 4, bounds=[(1e-12, cap)] * 4, constraints=sums, tol=1e-13
     )
     result = tm.fit_mixture_weights(
-        COUNTS, constraint=tm.Simplex(upper=cap), regularizer=tm.Anchor(strength, prior)
+        COUNTS, constraint=tm.Simplex(upper=cap), regularizer=tm.Anchor(strength, prior), tol=1e-9
     )
     assert result.converged and result.value == pytest.approx(best.fun, abs=1e-6)
     assert_near(result.x, best.x, 1e-4)

@@ -20,7 +20,8 @@ def test_weights_are_listed_by_name_and_size():
     assert repr(result).split("\n")[1:] == ["  forest  0.75", "  ridge   0.25", "  net     0"]
     weights = pickle.loads(pickle.dumps(result)).to_pandas()
     assert weights.to_dict() == pytest.approx({"ridge": 0.25, "forest": 0.75, "net": 0})
-    result.to_pandas().iloc[:] = 0
+    copy = result.to_pandas()
+    copy.iloc[:] = 0
     assert result.x.any()
 
 

@@ -65,6 +65,13 @@ class BoxSet(FeasibleSet):
         terms = g * (x - s)  # at a vertex none is negative, so nothing cancels
         return self.rows.sum(terms), self.rows.sum(terms.abs())
 
+    def widest_gap(self, g: Tensor, point: Point) -> tuple[Tensor, Tensor]:
+        if not self.entrywise or point.mask is not None:
+            return super().widest_gap(g, point)
+        terms = g * (point.x - self.lower.where(g > 0, self.upper))
+        gap = self.rows.sum(terms.nan_to_num_(0, math.inf).abs_())  # NaN is no slope times no bound
+        return gap, gap
+
     def limits(self, point: Point) -> tuple[Tensor, Tensor]:
         """The bounds, with masked entries pinned where they are."""
         if point.mask is None:

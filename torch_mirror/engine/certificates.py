@@ -5,7 +5,8 @@ from torch import Tensor
 from ..errors import warn
 from ..geometry.prox import Prox
 from ..point import Point
-from .closure import Call, Closure, Grouped
+from .bundle import Grouped
+from .closure import Call, Closure
 from .member import Member, State, descent_gradient
 
 _REMEDY = "Pass a closure, or call this between backward() and step()."

@@ -59,15 +59,15 @@ class Member:
         """The parameter's entries in working precision. They may share its memory."""
         return self.layout.read(self.param.detach()).to(self.layout.work)
 
-    def dense_gradient(self) -> Tensor:
-        """`.grad`, with a sparse one filled in."""
-        grad = self.param.grad
+    def dense_gradient(self, grad: Tensor | None = None) -> Tensor:
+        """`.grad` or a copy of it, with a sparse one filled in."""
+        grad = self.param.grad if grad is None else grad
         assert grad is not None
         return grad if grad.layout == torch.strided else grad.to_dense()
 
-    def gradient(self) -> Tensor:
-        """The entries of `.grad` in working precision. They may share its memory."""
-        return self.layout.read(self.dense_gradient().detach()).to(self.layout.work)
+    def gradient(self, grad: Tensor | None = None) -> Tensor:
+        """Its entries in working precision. They may share its memory."""
+        return self.layout.read(self.dense_gradient(grad).detach()).to(self.layout.work)
 
     def read(self, state: State) -> State:
         """The state, with plain tensors in place of sharded ones."""
@@ -76,6 +76,11 @@ class Member:
     def was_moved(self, x: Tensor, state: State) -> Tensor:
         """Whether someone else has written to the parameter, by more than its rounding."""
         return self.layout.any(differs(x, state["written"], self.layout.dtype))
+
+    def is_outside(self) -> bool:
+        """Whether the parameter's values cannot be a start."""
+        x = self.values()
+        return bool(self.layout.any(self.prox.outside(x, self.prox.masks(x))))
 
     def find_masks(self) -> tuple[bool, bool]:
         """Whether any entry is masked, and whether one is that the bounds do not pin."""
@@ -118,10 +123,9 @@ class Member:
 
     def require_sound_input(self) -> None:
         """Raise if the parameter or its gradient allows no step."""
-        point = self.prox.lift(x := self.values())
-        if self.layout.any(self.prox.outside(x, point.mask)):
+        if self.is_outside():
             raise self.bad_start()
-        if not self.layout.all_finite(point.unmasked(self.gradient())):
+        if not self.layout.all_finite(self.prox.lift(self.values()).unmasked(self.gradient())):
             raise self.bad_gradient()
 
     def bad_start(self) -> ValueError:

@@ -12,7 +12,7 @@ from ..point import Point
 from .member import State
 from .options import Group
 from .piece import Piece
-from .search import Evaluation, Memory, Objective, blank_memory
+from .search import Search
 
 _geometry_options = itemgetter(*Choice._fields)
 
@@ -32,7 +32,7 @@ class Parameters(Protocol):
 class Method:
     """A fixed step gives `_update`, and declares its state in `_path` and `_moments`.
 
-    A line search gives `_iterate`, and declares its state in `_start`.
+    A line search gives `_search`.
     """
 
     param_groups: list[Group]
@@ -98,10 +98,6 @@ class Method:
 
     # A line search.
 
-    def _start(self, points: list[Point]) -> Memory:
-        """The memory of a search that starts at these points."""
-        return blank_memory(points)
-
-    def _iterate(self, objective: Objective, here: Evaluation, memory: Memory) -> Evaluation:
-        """One iteration."""
+    def _search(self, points: list[Point]) -> Search:
+        """A search that starts at these points."""
         raise NotImplementedError

@@ -18,8 +18,9 @@ from ..geometry.resolve import Choice, resolve, spelled_out
 from ..layout import is_distributed
 from ..numerics import has_values
 from . import checkpoint
+from .bundle import Grouped
 from .certificates import current_gradients
-from .closure import Closure, Grouped
+from .closure import Closure
 from .freshness import Freshness
 from .member import Member, State
 from .method import Method

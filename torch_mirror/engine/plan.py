@@ -11,15 +11,14 @@ from torch import Tensor
 from ..numerics import has_values
 from ..point import Point
 from .adamw import AdamWBlock
+from .arrangement import is_stackable, row_shape
 from .block import Block, ProxBlock
 from .fused import FusedBlock, can_fuse
 from .member import Member, State
 from .method import Method
 from .options import Group, tensor_options
-from .storage import CACHED, Field, Single, Stack, row_shape
+from .storage import CACHED, Field, Single, Stack
 
-# A parameter is stacked if copying it in and out costs less than a step's calls would.
-_SMALL = {True: 2**15, False: 2**18}
 _LARGEST_STACK = {True: CACHED, False: 2**22}
 _MOST_MEMBERS = 512  # `pickle` copies a whole stack for each view of it
 
@@ -58,11 +57,10 @@ class Planner:
             yield part
 
     def _likeness(self, member: Member) -> Any:
-        layout, param, state = member.layout, member.param, self._state(member)
+        layout, state = member.layout, self._state(member)
         if self._is_adamw(member):
             return layout.device, layout.sharded
-        small = param.numel() <= _SMALL[param.is_cpu]
-        if self._traced or not (small and layout.is_direct and member.prox.is_portable):
+        if self._traced or not is_stackable(member):
             return member
         count = state.get("step") if not self._group.get("capturable") else None
         count = float(count) if count is not None and has_values(count) else 0

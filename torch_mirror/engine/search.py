@@ -1,200 +1,106 @@
-"""What line searches share: the objective they query, and the one backtracking routine."""
+"""A method that finds its own step sizes, one trial at a time."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from ..errors import StepError
-from ..geometry.prox import Prox
+from ..host import NO, ONE, YES, ZERO, Flags, Numbers, pick
 from ..point import Point
+from .problem import Evaluation, Problem
 
-T = TypeVar("T")
-
+#: What outlives an outside write, which makes a search forget its path.
+LASTING = ("size", "has_failed", "value")
 _GROWTH = 1.2
 _EARLY_GROWTH = 4.0  # until the first failure, so that a tiny first guess costs little
-LONGEST_STEP = 1e30
+_LONGEST_STEP = 1e30
 _MOST_TRIALS = 100
 
 
-@dataclass
-class Evaluation:
-    """The smooth part f of the objective at one point for each parameter.
+class Search(ABC):
+    """Every number here has an entry for each problem, so a hard problem holds back no other.
 
     Attributes:
-        points: The true points.
-        x: What the loss saw of them, which differs in half precision.
-        value: f there.
-        grads: Its gradients.
-        source: Whatever the objective wants to keep with it.
-    """
-
-    points: list[Point]
-    x: list[Tensor]
-    value: float
-    grads: list[Tensor]
-    source: Any = None
-    # What has been worked out from the above, and is needed more than once.
-    gap: float | None = None
-    size: float | None = None
-    arrays: Any = None
-    smooth_grads: list[Tensor] | None = None
-
-
-@dataclass
-class Memory:
-    """What a search carries from step to step.
-
-    Attributes:
-        tensors: For each parameter, its part of the path.
-        path: Numbers that describe the path. An outside write resets them, with `tensors`.
+        first: The step size to try first.
         size: The step size that was last accepted, or 0 before the first.
         has_failed: Whether any trial has been rejected yet.
+        failures: How many have been rejected since the last that was accepted.
         value: f at the end of the last step.
     """
 
-    tensors: list[dict[str, Tensor]]
-    path: dict[str, float] = field(default_factory=dict)
-    size: float = 0.0
-    has_failed: bool = False
-    value: float = 0.0
+    #: The attributes that describe the path, beside `tensors`, with their values at its start.
+    path: dict[str, Any] = {}  # noqa: RUF012
 
-
-class Objective(ABC):
-    """f + ψ over several parameters at once, with one step size for all.
-
-    Attributes:
-        proxes: One for each parameter.
-        lr: The first guess of the step size.
-        ratios: Each parameter's share of the step size; the largest is 1.
-        eps: The relative rounding error of the values and gradients.
-    """
-
-    proxes: list[Prox]
-    lr: float
-    ratios: list[float]
-    eps: float
+    def __init__(self, points: list[Point], first: Numbers = ONE) -> None:
+        self.first, self.size, self.value, self.has_failed = first, ZERO, ZERO, NO
+        self.failures, self._trial, self._tensor_count = ZERO, ZERO, len(points)
+        vars(self).update({name: np.float64(start) for name, start in self.path.items()})
 
     @abstractmethod
-    def _evaluate(self, points: list[Point]) -> Evaluation:
-        """Call the user's function."""
+    def _attempt(
+        self, problem: Problem, here: Evaluation, active: Flags
+    ) -> tuple[Evaluation, Flags]:
+        """Try one step of the active problems: where it leads, and which of them accept it."""
 
-    def evaluate(self, points: list[Point]) -> Evaluation | None:
-        """f and its gradient, or None if they or the points are not finite."""
-        for prox, point in zip(self.proxes, points, strict=True):
-            if not (prox.set.bounded or prox.layout.all_finite(prox.show(point))):
-                return None
-        found = self._evaluate(points)
-        grads = zip(self.proxes, found.grads, strict=True)
-        sound = math.isfinite(found.value) and all(s.layout.all_finite(g) for s, g in grads)
-        return found if sound else None
+    def tick(self, problem: Problem, here: Evaluation, active: Flags) -> tuple[Evaluation, Flags]:
+        """One trial: where each problem is after it, and which have moved."""
+        new, accepted = self._attempt(problem, here, active)
+        rejected = active & ~accepted
+        self._trial = pick(rejected, self._trial / pick(self.failures < 4, 2, 8), self._trial)
+        self.failures = pick(accepted, ZERO, self.failures + rejected)
+        self.has_failed = self.has_failed | rejected
+        self.value = pick(accepted, new.value, self.value)
+        return problem.merge(accepted, new, here), accepted
 
-    def step(self, points: list[Point], grads: list[Tensor], size: float) -> list[Point]:
-        """A proximal step of every parameter.
-
-        A search can try steps so long that a weight would never climb back, so these forget how
-        far below the floor it went.
-        """
-        steps = zip(self.proxes, points, grads, self.ratios, strict=True)
-        return [prox.floored(prox.step(y, g, size * ratio)) for prox, y, g, ratio in steps]
-
-    def divergence(self, points: list[Point], origins: list[Point]) -> float:
-        """D, with each parameter weighted as its step size is."""
-        pairs = zip(self.proxes, points, origins, self.ratios, strict=True)
-        return sum(
-            float(prox.rows.across(prox.divergence(x, y))) / ratio for prox, x, y, ratio in pairs
+    def step(self, problem: Problem, here: Evaluation) -> Evaluation:
+        """Tick one problem until it moves."""
+        while not self.stuck:
+            there, accepted = self.tick(problem, here, YES)
+            if accepted:
+                return there
+        raise StepError(
+            "The line search found no acceptable step, so nothing was changed. The closure must be "
+            "finite near the parameters, and deterministic within a step: fix its batch, turn "
+            "dropout off, and check that its gradient is that of its loss."
         )
 
-    def penalty(self, at: Evaluation) -> float:
-        """ψ."""
-        pairs = zip(self.proxes, at.x, strict=True)
-        return sum(
-            float(prox.rows.across(prox.penalty.value(x))) for prox, x in pairs if prox.penalized
-        )
+    @property
+    def stuck(self) -> Flags:
+        return self.failures >= _MOST_TRIALS
 
-    def gap(self, at: Evaluation) -> float:
-        """The Frank-Wolfe gap."""
-        if at.gap is None:
-            parts = zip(self.proxes, at.grads, at.points, at.x, strict=True)
-            at.gap = sum(
-                s.rows.across(s.gap(g, Point(x, p.dual, p.mask))).item() for s, g, p, x in parts
-            )
-        return at.gap
+    def start_over(self, problem: Problem, here: Evaluation, which: Flags, first: Numbers) -> None:
+        """Make these problems forget everything."""
+        self.first, self.has_failed = pick(which, first, self.first), self.has_failed & ~which
+        self.size, self.failures = pick(which, ZERO, self.size), pick(which, ZERO, self.failures)
+        self._forget_path(problem, here, which)
 
-    def dot(self, first: Sequence[Tensor], second: Sequence[Tensor]) -> float:
-        pairs = zip(self.proxes, first, second, strict=True)
-        return sum(prox.layout.total(a * b).item() for prox, a, b in pairs)
+    def _forget_path(self, problem: Problem, here: Evaluation, which: Flags) -> None:
+        for name, start in self.path.items():
+            setattr(self, name, pick(which, np.float64(start), getattr(self, name)))
 
-    def slope(self, at: Evaluation, change: list[Tensor]) -> float:
-        """⟨∇f, change⟩ for a change between feasible points, free of any constant in ∇f."""
-        parts = zip(self.proxes, at.grads, at.points, strict=True)
-        return self.dot([prox.set.leveled(g, point) for prox, g, point in parts], change)
+    def _trial_size(self, last: Numbers) -> Numbers:
+        """Somewhat more than what was last accepted, and then less after each failure."""
+        growth = pick(self.has_failed, _GROWTH, _EARLY_GROWTH)
+        guess = pick(last > 0, self._limited(last * growth), self.first)
+        self._trial = pick(self.failures == 0, guess, self._trial)
+        return self._trial
 
-    def noise(self, at: Evaluation, *, of_value: bool = True) -> float:
-        """The rounding error of f: what that of x causes, and that of the value itself."""
-        if at.size is None:
-            parts = zip(self.proxes, at.grads, at.x, strict=True)
-            at.size = sum(prox.layout.total((g * x).abs_()).item() for prox, g, x in parts)
-        return 8 * self.eps * (at.size + abs(at.value) if of_value else at.size)
+    def _limited(self, size: Numbers) -> Numbers:
+        longest = _LONGEST_STEP * (1 + self.first)
+        return pick(size < longest, size, longest)
 
-    def penalty_divergence(self, new: Evaluation, old: Evaluation) -> float:
-        """How far ψ(new) lies above ψ's tangent at old."""
-        parts = zip(self.proxes, new.points, old.points, strict=True)
-        return sum(
-            float(p.rows.across(p.penalty.divergence(x, y))) for p, x, y in parts if p.penalized
-        )
+    # What an optimizer keeps from step to step.
 
-    def loss_divergence(self, new: Evaluation, old: Evaluation) -> float:
-        """D_f(new, old) = f(new) - f(old) - ⟨∇f(old), new - old⟩.
+    def tensors(self) -> list[dict[str, Tensor]]:
+        """Each tensor's part of the path. Its last dims are the tensor's own."""
+        return [{} for _ in range(self._tensor_count)]
 
-        Near the optimum that difference is lost in the rounding of f. Half of
-        ⟨∇f(new) - ∇f(old), new - old⟩ is then the better estimate, and is exact for a quadratic.
-        """
-        change = differences(new.x, old.x)
-        by_values = new.value - old.value - self.dot(old.grads, change)
-        by_gradients = self.dot(differences(new.grads, old.grads), change) / 2
-        noise = self.noise(old)
-        if not 0 <= by_values <= 2 * by_gradients:  # no convex f does this: suspect cancellation
-            noise *= max(1.0, self.eps ** (-1 / 3) / 8)
-        return by_gradients if abs(by_values - by_gradients) <= noise else by_values
+    def load_tensors(self, tensors: list[dict[str, Tensor]]) -> None:  # noqa: B027
+        """The reverse of `tensors`, once the numbers of the path are set."""
 
-
-def blank_memory(points: list[Point]) -> Memory:
-    """The memory of a search that keeps no path."""
-    return Memory([{} for _ in points])
-
-
-def differences(first: Sequence[Tensor], second: Sequence[Tensor]) -> list[Tensor]:
-    return list(map(torch.sub, first, second))
-
-
-def first_guess(memory: Memory, last: float, default: float) -> float:
-    """Somewhat more than what was last accepted."""
-    if not last:
-        return default
-    return min(last * (_GROWTH if memory.has_failed else _EARLY_GROWTH), LONGEST_STEP)
-
-
-def backtrack(
-    attempt: Callable[[float], T | None],
-    size: float,
-    memory: Memory,
-    tries: int = _MOST_TRIALS,
-    error: type[StepError] = StepError,
-) -> tuple[T, float]:
-    """Shrink `size` until `attempt` accepts it; returns what it gave, and that size."""
-    for failures in range(tries):
-        accepted = attempt(size)
-        if accepted is not None:
-            return accepted, size
-        memory.has_failed = True
-        size /= 2 if failures < 4 else 8
-    raise error(
-        "The line search found no acceptable step, so nothing was changed. The closure must be "
-        "finite near the parameters, and deterministic within a step: fix its batch, turn dropout "
-        "off, and check that its gradient is that of its loss."
-    )
+    def numbers(self) -> dict[str, Any]:
+        """The rest, as plain Python."""
+        lasting = {name: getattr(self, name).item() for name in LASTING}
+        return {**{k: type(start)(getattr(self, k)) for k, start in self.path.items()}, **lasting}

@@ -2,17 +2,19 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..host import raised
+from ..numerics import differs
 from ..point import Point
-from .closure import Call, Closure, ClosureObjective, Grouped
+from .bundle import Bundle, Grouped, bundled
+from .closure import Call, Closure, ClosureProblem
 from .member import Member, State
 from .method import Method
 from .options import check_options
-from .search import Memory
-
-_LASTING = ("size", "has_failed", "value")
+from .search import LASTING, Search
 
 
 class Searcher:
@@ -20,6 +22,7 @@ class Searcher:
 
     def __init__(self) -> None:
         self._last: tuple[Call, list[Member], list[Tensor]] | None = None
+        self._bundles: list[Bundle] = []
 
     def step(
         self,
@@ -33,9 +36,14 @@ class Searcher:
         members = [member for member, _ in grouped]
         values = [member.param.detach().clone() for member in members]
         grads = [member.param.grad for member in members]
+        closure = np.errstate(**np.geterr())(closure)
         try:
             first = self._first_call(closure, grouped)
-            last = _search(closure, grouped, first, states, method)
+            active = [(member, group) for member, group in grouped if member in first.grads]
+            needs_rows = method._needs_rows(method.param_groups[0])
+            self._bundles = bundled(active, needs_rows, self._bundles)
+            with np.errstate(all="ignore"):
+                last = _iterate(closure, members, self._bundles, first, states, method)
         except BaseException:
             for member, value, grad in zip(members, values, grads, strict=True):
                 member.param.copy_(value)
@@ -56,114 +64,132 @@ class Searcher:
         members = [member for member, _ in grouped]
         if self._last is not None and all(group["same_objective"] for _, group in grouped):
             call, old_members, values = self._last
+            pairs = zip(members, values, strict=False)
             if old_members == members and not any(
-                member.layout.any(member.values() != x)
-                for member, x in zip(members, values, strict=True)
+                raised([member.layout.any(member.values() != x) for member, x in pairs])
             ):
                 return call
         return Call(closure, members)
 
 
-def state_of(memory: Memory, index: int, iteration: int) -> State:
-    """One parameter's share of the memory. Numbers are repeated: state lives under parameters."""
-    lasting = {name: getattr(memory, name) for name in _LASTING}
-    return {**memory.tensors[index], **memory.path, **lasting, "iteration": iteration}
-
-
 def create_state(method: Method, member: Member, stored: State) -> None:
     """Blank state, which leaves the next step a first step."""
     zero = torch.zeros_like(member.values())
-    path = state_of(method._start([Point(zero, zero)]), 0, 0)
-    member.store(stored, {**path, "dual": zero, "masked": False})
+    search = method._search([Point(zero, zero)])
+    state = {**search.tensors()[0], **search.numbers(), "iteration": 0}
+    member.store(stored, {**state, "dual": zero, "masked": False})
     member.forget_point(stored)
 
 
-def _search(
+def _iterate(
     closure: Closure,
-    grouped: list[Grouped],
+    members: list[Member],
+    bundles: list[Bundle],
     first: Call,
     states: dict[Tensor, State],
     method: Method,
 ) -> Call:
     """Take the step, and return the call that was made at the accepted point."""
-    first.value()
-    members = [member for member, _ in grouped]
-    active = [(member, group) for member, group in grouped if member in first.grads]
-    before = {member: member.read(states.get(member.param, {})) for member, _ in active}
-    moved = any(
-        "written" not in s or member.was_moved(member.values(), s) for member, s in before.items()
-    )
-    points, call = (
-        {member: _starting_point(method, member, before[member]) for member in before},
-        first,
-    )
-    if any(
-        member.layout.any(member.prox.show(p) != member.values()) for member, p in points.items()
-    ):
-        for member, point in points.items():
-            member.show(member.prox.show(point))
+    if not bundles:
+        first.value()
+        return first
+    before = {m: m.read(states.get(m.param, {})) for bundle in bundles for m in bundle.members}
+    points, was_moved, was_projected = _starting_points(method, bundles, before)
+    call = first
+    if was_projected:
+        for bundle, point in points.items():
+            bundle.show(point)
         call = Call(closure, members)
-    moving = [(member, group) for member, group in active if group["lr"] > 0]
-    after: dict[Member, State] = {member: {} for member in before}
-    if moving:
-        objective = ClosureObjective(closure, members, moving, first)
-        here = objective.interpret(call, [points[member] for member, _ in moving])
-        objective.require_finite(here)
-        own = [before[member] for member, _ in moving]
-        memory = _memory(method._start(here.points), own, moved)
-        there = method._iterate(objective, here, memory)
-        memory.value, call = there.value, there.source
-        count = 1 + max(state.get("iteration", 0) for state in before.values())
-        for index, (member, _) in enumerate(moving):
-            points[member], after[member] = there.points[index], state_of(memory, index, count)
-    for member, point in points.items():
-        after[member]["masked"], by_accident = (
-            (False, False) if point.mask is None else member.find_masks()
-        )
-        if by_accident and not before[member].get("masked"):
-            member.warn_of_masks()
-    for member, point in points.items():
-        if "iteration" not in after[member]:  # at rest, with a path that starts when it wakes
-            after[member] |= state_of(method._start([point]), 0, 0)
-        state = {**after[member], "dual": point.dual, "written": member.prox.show(point)}
-        member.store(
-            states[member.param],
-            {k: v.clone() if isinstance(v, Tensor) else v for k, v in state.items()},
-        )
-        member.show(state["written"])
+    paths = {}
+    if moving := [bundle for bundle in bundles if bundle.group["lr"] > 0]:
+        problem = ClosureProblem(closure, members, moving, first)
+        here = problem.interpret(call, [points[bundle] for bundle in moving])
+        problem.require_finite(here)
+        search = method._search(here.points)
+        search.first = problem.lr
+        _resume(search, moving, before, was_moved)
+        there = search.step(problem, here)
+        call, count = there.source, 1 + max(own.get("iteration", 0) for own in before.values())
+        points.update(zip(moving, there.points, strict=True))
+        for bundle, tensors in zip(moving, search.tensors(), strict=True):
+            paths[bundle] = tensors, {**search.numbers(), "iteration": count}
+    else:
+        first.value()
+    masked = _find_masks(points, before)
+    for bundle, point in points.items():
+        if bundle not in paths:  # at rest, with a path that starts when it wakes
+            search = method._search([point])
+            paths[bundle] = search.tensors()[0], {**search.numbers(), "iteration": 0}
+        tensors, numbers = paths[bundle]
+        tensors = {**tensors, "dual": point.dual, "written": bundle.show(point)}
+        # A copy, since one tensor of the state may be stored where another was read from.
+        parts = {key: bundle.split(tensor.clone()) for key, tensor in tensors.items()}
+        for index, member in enumerate(bundle.members):
+            own = {key: views[index] for key, views in parts.items()}
+            member.store(states[member.param], {**own, **numbers, "masked": member in masked})
     return call
 
 
-def _starting_point(method: Method, member: Member, state: State) -> Point:
-    x = member.values().clone()
-    point = (
-        member.prox.recall(x, state["dual"], x != state["written"])
-        if "written" in state
-        else member.prox.lift(x)
-    )
-    point = point.with_mask(member.prox.masks(x))
-    if "written" not in state or member.layout.any(x != state["written"]):
-        if member.layout.any(member.prox.outside(x, point.mask)):
-            raise member.bad_start()
-        point = method._project(member.prox, point)
-    if point.mask is not None and not member.layout.any(point.mask):
-        point = point.with_mask(None)
-    return point.with_dual(point.dual.clone())
+def _starting_points(
+    method: Method, bundles: list[Bundle], states: dict[Member, State]
+) -> tuple[dict[Bundle, Point], bool, bool]:
+    """The feasible points, whether anyone else has moved them, and whether projecting did."""
+    points, values, flags = {}, {}, []
+    for bundle in bundles:
+        prox, layout, x = bundle.prox, bundle.layout, bundle.values()
+        written, dual = bundle.remembered(states)
+        changed, mask = x != written, prox.masks(x)
+        points[bundle], values[bundle] = prox.recall(x, dual, changed).with_mask(mask), x
+        flags += [layout.any(changed), layout.any(differs(x, written, layout.dtype))]
+        flags.append(layout.any(changed if mask is None else mask))
+    changed, moved, masked = np.array(raised(flags)).reshape(-1, 3).T
+    fresh = [bundle for bundle, flag in zip(bundles, changed, strict=True) if flag]
+    outside = [b.layout.any(b.prox.outside(values[b], points[b].mask)) for b in fresh]
+    for bundle, is_outside in zip(fresh, raised(outside), strict=True):
+        if is_outside:
+            raise next(member for member in bundle.members if member.is_outside()).bad_start()
+        points[bundle] = method._project(bundle.prox, points[bundle])
+    projected = raised([b.layout.any(b.prox.show(points[b]) != values[b]) for b in fresh])
+    for bundle, has_mask in zip(bundles, masked, strict=True):
+        points[bundle] = points[bundle] if has_mask else points[bundle].with_mask(None)
+    return points, any(moved), any(projected)
 
 
-def _memory(memory: Memory, states: list[State], moved: bool) -> Memory:
-    """Fill a fresh memory with as much of the stored one as still holds."""
+def _find_masks(points: dict[Bundle, Point], before: dict[Member, State]) -> set[Member]:
+    """The parameters that have masks. Those that have just got one by accident draw a warning."""
+    members: list[Member] = []
+    flags: list[Tensor] = []
+    for bundle, point in points.items():
+        if point.mask is not None:
+            members += bundle.members
+            by_accident = point.mask & (bundle.prox.set.lower < bundle.prox.set.upper)
+            for masks in zip(bundle.split(point.mask), bundle.split(by_accident), strict=True):
+                flags += map(bundle.layout.any, masks)
+    found = np.array(raised(flags)).reshape(-1, 2)
+    for member, (_, by_accident) in zip(members, found, strict=True):
+        if by_accident and not before[member].get("masked"):
+            member.warn_of_masks()
+    return {member for member, (has_mask, _) in zip(members, found, strict=True) if has_mask}
+
+
+def _resume(
+    search: Search, bundles: list[Bundle], before: dict[Member, State], was_moved: bool
+) -> None:
+    """Give a fresh search as much of the stored one as still holds."""
+    states = [before[member] for bundle in bundles for member in bundle.members]
     latest = max(states, key=lambda state: state.get("iteration", 0))
-    for name in _LASTING:
-        setattr(memory, name, latest.get(name, getattr(memory, name)))
+    vars(search).update({name: np.array(latest[name])[()] for name in LASTING if name in latest})
     # A parameter that sat out a step has fallen behind the others, and their paths don't match.
     in_step = all(state.get("iteration") == latest.get("iteration") != 0 for state in states)
-    complete = all(
-        key in state and state[key].shape == tensor.shape
-        for state, tensors in zip(states, memory.tensors, strict=True)
-        for key, tensor in tensors.items()
-    ) and all(key in latest for key in memory.path)
-    if in_step and complete and not moved:
-        memory.path = {key: latest[key] for key in memory.path}
-        memory.tensors = [{k: s[k] for k in t} for s, t in zip(states, memory.tensors, strict=True)]
-    return memory
+    if was_moved or not in_step or not all(name in latest for name in search.path):
+        return
+    tensors = search.tensors()
+    for bundle, own in zip(bundles, tensors, strict=True):
+        for key, blank in own.items():
+            parts = [before[member].get(key) for member in bundle.members]
+            shapes = [None if part is None else part.shape for part in parts]
+            if shapes != [part.shape for part in bundle.split(blank)]:
+                return
+            own[key] = bundle.join(parts)  # type: ignore[arg-type]
+    vars(search).update({name: np.float64(latest[name]) for name in search.path})
+    search.load_tensors(tensors)

@@ -17,6 +17,7 @@ from ..geometry.resolve import relaid
 from ..layout import Layout
 from ..numerics import has_values
 from ..rows import Rows
+from .arrangement import Arrangement
 from .member import Member, State, is_wrapped
 
 #: So many entries of all the tensors in a step stay in a CPU's cache from one pass to the next.
@@ -136,11 +137,6 @@ def _cut(member: Member, by_rows: bool) -> list[Cut]:
     return cuts
 
 
-def row_shape(member: Member, by_rows: bool) -> tuple[int, ...]:
-    """The shape of one row in a stack. Parameters can share a stack if theirs are equal."""
-    return tuple([member.layout.shape[dim] for dim in member.prox.rows.dims]) if by_rows else ()
-
-
 class Stack:
     """Small parameters, whose rows are copied into one tensor for each step, and back.
 
@@ -151,12 +147,9 @@ class Stack:
         self, members: list[Member], states: list[State], fields: list[Field], by_rows: bool
     ) -> None:
         self.members, self._params = members, [member.param for member in members]
-        self._by_rows, layout = by_rows, members[0].layout
-        row = row_shape(members[0], by_rows)
-        self._heights = [member.param.numel() // math.prod(row) for member in members]
-        shape = torch.Size([sum(self._heights), *row])
-        rows = Rows(Layout(shape, layout.dtype, layout.device), tuple(range(1, len(shape))))
-        self.prox = relaid(members[0].choice, layout.shape, rows, self._arrange)
+        rows = Arrangement(members, by_rows)
+        self.prox, self._heights, self._views = rows.prox, rows.heights, rows.views
+        layout, shape = self.prox.layout, self.prox.layout.shape
         self.cuts = [Cut((), self.prox)]
         self._x = torch.empty(shape, dtype=layout.dtype, device=layout.device)
         self._grad = torch.empty_like(self._x, dtype=layout.work)
@@ -168,27 +161,7 @@ class Stack:
             torch.tensor(self._heights, device="cpu"), output_size=shape[0]
         )
         self._firsts, self._first_of_row = firsts.to(layout.device), each.to(layout.device)
-        self._zeros = self._grad.new_zeros(shape[0], *[1] * len(row))
-
-    def _order(self, member: Member) -> list[int]:
-        dims = member.prox.rows.dims if self._by_rows else ()
-        return [*(dim for dim in member.layout.dims if dim not in dims), *dims]
-
-    def _views(self, stacked: Tensor) -> list[Tensor]:
-        """Each parameter's rows, in its own shape."""
-        views = []
-        for member, rows in zip(self.members, stacked.split(self._heights), strict=True):
-            order, shape = self._order(member), member.layout.shape
-            view = rows.view([shape[dim] for dim in order])
-            views.append(
-                view if order == sorted(order) else view.movedim(member.layout.dims, order)
-            )
-        return views
-
-    def _arrange(self, bound: Tensor) -> Tensor:
-        row = row_shape(self.members[0], self._by_rows)
-        parts = [bound.expand(m.layout.shape).permute(self._order(m)) for m in self.members]
-        return torch.cat([part.reshape(-1, *row) for part in parts])
+        self._zeros = self._grad.new_zeros(shape[0], *[1] * (len(shape) - 1))
 
     def _gather(self, states: list[State], field: Field) -> Tensor:
         olds = [state.get(field.key) for state in states]

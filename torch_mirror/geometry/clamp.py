@@ -22,10 +22,19 @@ class ClampProx(SeparableProx):
     def solve(
         self, y: Point, a: Tensor, t: Step, ridge: Step | None = None, scale: Tensor | None = None
     ) -> Point:
-        if ridge is not None or self.penalty.lasso or y.mask is not None:
+        if ridge is not None or self.penalty.lasso:
             return super().solve(y, a, t, ridge, scale)
         x = self.set.tidy(minus(y.dual, t, a))
-        return Point(x, x)
+        x = x if y.mask is None else y.x.where(y.mask, x)
+        return Point(x, x, y.mask)
+
+    def residual(self, g: Tensor, point: Point) -> Tensor:
+        if self.penalized:
+            return super().residual(g, point)
+        return g.clamp(point.x - self.set.upper, point.x - self.set.lower).abs_()
+
+    def inverse_curvature(self, x: Tensor, free: Tensor | None) -> Tensor | None:
+        return None if free is None else free.to(x.dtype)
 
     def step_(
         self, y: Point, a: Tensor, t: Step, scale: Tensor | None = None, reach: float = math.inf

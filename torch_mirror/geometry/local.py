@@ -1,5 +1,6 @@
 """A geometry near one point, to second order, as a quasi-Newton method needs it."""
 
+import copy
 import math
 
 import torch
@@ -7,9 +8,12 @@ from torch import Tensor
 
 from ..constraints.simplex import SimplexSet
 from ..kernels import Entropy
+from ..numerics import maybe
 from ..point import Point
+from ..regularizers.base import Step
 from .prox import Prox
 from .separable import SeparableProx
+from .walls import APPROACH, has_landed
 
 # One step may bring an entry e⁴ times closer to the edge of the domain. More than that crushes
 # weights before their worth is known.
@@ -21,6 +25,8 @@ NEGLIGIBLE = 1e-3
 
 def smooth_gradient(prox: Prox, g: Tensor, point: Point) -> Tensor:
     """The gradient of f + ψ without the lasso, and without a constant that cannot matter."""
+    if prox.is_softmax:  # the same in a third of the calls, since x is known to meet its total
+        return point.unmasked(g.sub(prox.rows.dot(point.x, g), alpha=1 / prox.set.total))  # type: ignore[attr-defined]
     return point.unmasked(prox.set.deviation(prox.penalty.add_gradient(g, point), point))
 
 
@@ -31,64 +37,101 @@ class LocalModel:
         gradient: That of f + ψ on the face.
     """
 
-    def __init__(self, prox: Prox, point: Point, g: Tensor, smooth: Tensor, step: float) -> None:
-        self._prox, self._point = prox, point
-        self.gradient = smooth
-        self._free: Tensor | None = None
-        self._signs: Tensor | None = None
-        feasible, x = prox.set, point.x
-        self._binding: Tensor | None = None
-        self._slope: Tensor | None = None
-        separable = isinstance(prox, SeparableProx)
+    _signs: Tensor | None = None  # of the entries under a lasso
+    _binding: Tensor | None = None  # the rows that keep their sum, if not all do
+    _slope: Tensor | None = None  # the metric of a separable kernel
+    _shares: Tensor | None = None  # the same, as shares of the rows that keep their sum
+    _creep: Tensor | None = None  # how the held entries move
+
+    def __init__(
+        self,
+        prox: Prox,
+        point: Point,
+        g: Tensor,
+        smooth: Tensor,
+        step: Step,
+        shunned: Tensor | None,
+    ) -> None:
+        self._prox, self._point, self.gradient = prox, point, smooth
+        self._free = None if point.mask is None else ~point.mask
+        self._separable = isinstance(prox, SeparableProx)
         if prox.penalty.lasso or (isinstance(prox, SeparableProx) and prox.has_walls):
-            trial = prox.step(point, g, step).x  # a plain step shows what stays where it is
-            at_wall = (x <= feasible.lower) | (x >= feasible.upper)
-            if prox.penalty.lasso:
-                at_wall, self._signs = at_wall | (x == 0), x.where(x != 0, trial).sign()
-                self.gradient = smooth + prox.penalty.lasso * self._signs
-            held = at_wall & (trial == x)
-            self._free = ~held if point.mask is None else ~(held | point.mask)
-            self._point = point.with_mask(~self._free) if separable else point
-            if isinstance(feasible, SimplexSet) and feasible.at_most:
-                self._binding = feasible.is_full(x) & feasible.is_full(trial)
+            self._find_face(g, step, shunned)
         if isinstance(prox, SeparableProx):
-            self._slope = self._point.unmasked(prox.inverse_curvature(x))
-            self.gradient = self.centred(self.gradient) if self._free is not None else self.gradient
+            self._slope = prox.inverse_curvature(point.x, self._free)
+            if isinstance(prox.set, SimplexSet):
+                slope = torch.ones_like(g) if self._slope is None else self._slope
+                shares = (slope / prox.rows.sum(slope)).nan_to_num_(0)
+                self._shares = shares if self._binding is None else shares * self._binding
+            self.gradient = self.gradient if self._free is None else self.centred(self.gradient)
+
+    def _find_face(self, g: Tensor, step: Step, shunned: Tensor | None) -> None:
+        """Hold the entries that a plain step leaves on a bound or a kink."""
+        prox, point = self._prox, self._point
+        feasible, x = prox.set, point.x
+        at_wall = (x <= feasible.lower).logical_or_(x >= feasible.upper)
+        if prox.entrywise and shunned is None and not (prox.penalty.lasso or maybe(at_wall)):
+            return
+        trial = prox.step(point, g, step).x
+        if prox.penalty.lasso:
+            at_wall, self._signs = at_wall | (x == 0), x.where(x != 0, trial).sign()
+            self.gradient = self.gradient + prox.penalty.lasso * self._signs
+        held = at_wall.logical_and_(trial == x)
+        if shunned is not None:  # one that is about to meet its bound just creeps toward it
+            closing = shunned & has_landed(prox, trial, x)
+            held, self._creep = held | closing, APPROACH * (trial - x) * closing
+        held = held if point.mask is None else held | point.mask
+        self._free, self._point = ~held, point.with_mask(held) if self._separable else point
+        if isinstance(feasible, SimplexSet) and feasible.at_most:
+            self._binding = feasible.is_full(x) & feasible.is_full(trial)
 
     def centred(self, v: Tensor) -> Tensor:
         """v less the multiplier that keeps each slice's sum, which the metric ignores."""
-        feasible = self._prox.set
-        if self._slope is None or not isinstance(feasible, SimplexSet):
+        if self._shares is None:
             return v
-        dims = [dim - self._slope.ndim for dim in feasible.rows.dims]
-        mean = ((self._slope * v).sum(dims, True) / self._slope.sum(dims, True)).nan_to_num(0)
-        return v - (mean if self._binding is None else mean * self._binding)
+        dims = [dim - self._shares.ndim for dim in self._prox.rows.dims]
+        return v - ((self._shares * v).sum(dims, True) if dims else self._shares * v)
+
+    def of_problems(self, index: Tensor) -> "LocalModel | None":
+        """The metric of some problems of a batch, if it can be had apart from the others'."""
+        if not self._separable:
+            return None
+        part = copy.copy(self)
+        part._slope, part._shares = (
+            x if x is None else x[index] for x in (self._slope, self._shares)
+        )
+        part.gradient = self.gradient[index]
+        return part
 
     def metric(self, v: Tensor) -> Tensor:
         """How x answers a small change v of the dual: the inverse Hessian of h on the face.
 
         v may have one more leading dim than x.
         """
-        if self._slope is not None:
-            return self._slope * self.centred(v)
+        if self._separable:
+            return self.centred(v) if self._slope is None else self._slope * self.centred(v)
         with torch.inference_mode(False), torch.enable_grad():
             x, dual = self._point.x.clone(), self._point.dual.clone().requires_grad_()
             moved = self._prox.solve(Point(x, dual), torch.zeros_like(x), 0.0, None).x
             free = torch.ones_like(x) if self._free is None else self._free
-            batched = v.ndim > x.ndim
-            return torch.autograd.grad(moved, dual, v * free, is_grads_batched=batched)[0] * free
+            several = v.ndim > x.ndim and len(v) > 1
+            change = v * free if several else v.reshape(x.shape) * free
+            (answer,) = torch.autograd.grad(moved, dual, change, is_grads_batched=several)
+            return answer.reshape(v.shape) * free
 
-    def move(self, direction: Tensor, length: float, scale: float) -> Point:
+    def move(self, direction: Tensor, length: Step, scale: Step) -> Point:
         """The point whose dual is lower by length·direction. `scale` is a typical step size."""
-        prox = self._prox
-        direction = self._limited(self.centred(direction)) * length
-        if self._free is not None:
+        prox, point = self._prox, self._point
+        if self._creep is not None:
+            point = point.with_x(point.x + self._creep * length)
+        direction = self._limited(self.centred(direction))
+        if self._free is not None and not self._separable:  # or the mask holds them
             direction = direction * self._free
         if self._signs is None:
-            return prox.floored(prox.solve_on_face(self._point, direction, 1.0))
+            return prox.floored(prox.solve_on_face(point, direction, length))
         # The lasso is in the direction already. Put back into the step, it stops entries at zero.
-        linear = direction / scale - prox.penalty.lasso * self._signs
-        return prox.floored(prox.solve_on_face(self._point, linear, scale))
+        linear = direction * (length / scale) - prox.penalty.lasso * self._signs
+        return prox.floored(prox.solve_on_face(point, linear, scale))
 
     def _limited(self, direction: Tensor) -> Tensor:
         prox, point = self._prox, self._point
@@ -98,10 +141,22 @@ class LocalModel:
             or not any(prox.boundary.finite)
         ):
             return direction
-        idle = self._slope < NEGLIGIBLE * prox.rows.mean(self._slope)
-        direction = direction.masked_fill(idle & (direction * self.gradient < 0), 0)
+        if self._shares is not None and self._binding is None:
+            idle = self._shares < NEGLIGIBLE / prox.rows.length
+        else:
+            idle = self._slope < NEGLIGIBLE * prox.rows.mean(self._slope)
+        if maybe(idle):
+            direction = direction.masked_fill(idle.logical_and_(direction * self.gradient < 0), 0)
         if type(prox.kernel) is Entropy:
-            return direction.clamp(max=DEEPEST_CUT)
-        nearest = (torch.lerp(end, point.x, math.exp(-DEEPEST_CUT)) for end in prox.boundary.ends)
+            # Nor may an entry rise so far above the largest that it crushes all the others.
+            highest = (point.dual - prox.rows.max(point.dual)).sub_(DEEPEST_CUT)
+            return direction.clamp(max=DEEPEST_CUT).maximum(highest)
+        ends, cuts = prox.boundary.ends, [-DEEPEST_CUT, -DEEPEST_CUT]
+        if not all(prox.boundary.finite):  # toward an infinite end, as far away from the other
+            side = prox.boundary.finite.index(True)
+            ends, cuts[1 - side] = (ends[side], ends[side]), DEEPEST_CUT
+        nearest = (
+            torch.lerp(end, point.x, math.exp(cut)) for end, cut in zip(ends, cuts, strict=True)
+        )
         down, up = (point.dual - prox.kernel.mirror(x) for x in nearest)
         return direction.clamp(up.nan_to_num(-math.inf), down.nan_to_num(math.inf))

@@ -15,7 +15,7 @@ from ..kernels.base import Kernel
 from ..kernels.interval import IntervalKernel
 from ..kernels.quadratic import DiagonalQuadratic
 from ..kernels.spectral import SpectralKernel
-from ..layout import Layout, is_distributed, layout_of
+from ..layout import BatchLayout, Layout, is_distributed, layout_of
 from ..regularizers import L1, Regularizer
 from ..rows import Rows
 from ..values import anywhere, with_tensors
@@ -56,16 +56,28 @@ def spelled_out(choice: Choice) -> Choice:
     return Choice(_kernel(choice.kernel, constraint), constraint, _regularizer(choice.regularizer))
 
 
-def resolve(choice: Choice, param: Tensor, *, whole: bool = False, quiet: bool = False) -> Prox:
-    """The Prox for `param`. `whole` gathers a sharded parameter even if its step need not."""
+def resolve(
+    choice: Choice, param: Tensor, *, whole: bool = False, quiet: bool = False, batch: bool = False
+) -> Prox:
+    """The Prox for `param`, whose first dim counts problems if it is a `batch`.
+
+    `whole` gathers a sharded parameter even if its step need not.
+    """
     _require_real(choice, param)
     if choice.geometry is not None:
+        if batch:
+            raise ValueError(
+                "A tm.Geometry takes one step size for its whole tensor, so it cannot serve a "
+                "batch. Solve the problems in a loop, or use a built-in constraint."
+            )
         return _custom_prox(choice, layout_of(param, whole=True))
     kernel, constraint, regularizer = _fitted(choice, param.shape)
     _require_supported(kernel, constraint, regularizer)
     separable = isinstance(kernel, SeparableKernel) and not isinstance(constraint, Spectraplex)
     layout = layout_of(param, whole=whole or not separable)
     rows = Rows(layout, row_dims(kernel, constraint, layout.shape))
+    if batch:
+        rows = _rows_of_a_batch(kernel, constraint, rows)
     prox = build(kernel, feasible_set(kernel, constraint, rows), regularizer)
     if isinstance(constraint, Simplex) and not constraint.at_most and not quiet:
         if isinstance(regularizer, L1) and not prox.penalty.lasso:
@@ -98,6 +110,21 @@ def require_simplex(constraint: Any) -> None:
         raise ValueError(
             f"constraint must be a tm.Simplex, not {constraint!r}. For others use tm.minimize."
         )
+
+
+def _rows_of_a_batch(kernel: Kernel, constraint: Constraint | None, rows: Rows) -> Rows:
+    layout = BatchLayout(rows.layout.shape, rows.layout.dtype, rows.layout.device)
+    takes_all_dims = isinstance(kernel, SeparableKernel) and (
+        isinstance(constraint, Box | None)
+        or (isinstance(constraint, Simplex) and constraint.dim is None)
+    )
+    if 0 in rows.dims and not takes_all_dims:
+        raise ValueError(
+            f"With batch=True the first dim of x0 counts problems, but in the shape "
+            f"{tuple(layout.shape)} the constraint or the kernel acts along it. Give x0 one more "
+            "dim in front, or name another dim in the constraint."
+        )
+    return Rows(layout, tuple(dim for dim in rows.dims if dim))
 
 
 def _require_real(choice: Choice, param: Tensor) -> None:

@@ -134,11 +134,11 @@ class SeparableProx(Prox):
     def pool(self, values: Tensor) -> Tensor:
         return values
 
-    def inverse_curvature(self, x: Tensor) -> Tensor:
-        """1/h''(x)."""
+    def inverse_curvature(self, x: Tensor, free: Tensor | None) -> Tensor | None:
+        """1/h''(x) on the free entries and 0 elsewhere, or None if that is 1 everywhere."""
         if type(self.kernel) is Entropy:
-            return x
-        return self._slope(x, torch.ones_like(x), None)
+            return x if free is None else x * free
+        return self._slope(x, torch.ones_like(x) if free is None else free, None)
 
     def entangled(self, flags: Tensor) -> Tensor:
         return flags

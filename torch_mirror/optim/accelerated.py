@@ -12,12 +12,12 @@ from ..engine.method import Parameters
 from ..engine.optimizer import BregmanOptimizer
 from ..engine.options import Group, keywords
 from ..engine.piece import Piece
-from ..engine.search import Evaluation, Memory, Objective
+from ..engine.search import Search
 from ..geometry.custom import Geometry
 from ..kernels.base import Kernel
 from ..point import Point
 from ..regularizers import Regularizer
-from .accelerated_search import accelerated_iteration, accelerated_start
+from .accelerated_search import AcceleratedSearch
 from .restart import Progress, restart_if_due, rise
 
 
@@ -112,10 +112,7 @@ class AcceleratedBPG(BregmanOptimizer):
     def _searches(self) -> bool:
         return super()._searches() or self.param_groups[0]["gamma"] == "adaptive"
 
-    def _start(self, points: list[Point]) -> Memory:
-        return accelerated_start(points)
-
-    def _iterate(self, objective: Objective, here: Evaluation, memory: Memory) -> Evaluation:
+    def _search(self, points: list[Point]) -> Search:
         group = self.param_groups[0]
         adaptive = group["gamma"] == "adaptive"
-        return accelerated_iteration(objective, here, memory, adaptive, group["restart"])
+        return AcceleratedSearch(points, adaptive=adaptive, restart=group["restart"])

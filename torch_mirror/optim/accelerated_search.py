@@ -5,82 +5,96 @@ y = (1 - θ)x + θz,   z⁺ = prox(z, ∇f(y), t),   x⁺ = (1 - θ)x + θz⁺
 
 import math
 
-from ..engine.search import (
-    LONGEST_STEP,
-    Evaluation,
-    Memory,
-    Objective,
-    backtrack,
-    differences,
-    first_guess,
-)
+import numpy as np
+from torch import Tensor
+
+from ..engine.problem import Evaluation, Problem, differences
+from ..engine.search import Search
+from ..host import ONE, Flags, Numbers, finite, pick, some
 from ..point import Point
 from .restart import GAP_DROP
 
 
-def accelerated_start(points: list[Point]) -> Memory:
-    """The memory of a search at z = x, before any step."""
-    tensors = [{"z": point.x, "z_dual": point.dual} for point in points]
-    return Memory(tensors, {"steps": 0, "step_sum": 0.0, "gamma": 2.0, "last_gap": math.inf})
+class AcceleratedSearch(Search):
+    """Steps with t as large as D_f(x⁺, y) - (1 - θ)·D_f(x, y) ≤ (θ/t)·D(z⁺, z) allows.
 
+    A trial evaluates the loss twice, at y and at x⁺.
+    """
 
-def accelerated_iteration(
-    objective: Objective,
-    x: Evaluation,
-    memory: Memory,
-    adaptive: bool = False,
-    restart: bool = True,
-) -> Evaluation:
-    """One step, with t as large as D_f(x⁺, y) - (1 - θ)·D_f(x, y) ≤ (θ/t)·D(z⁺, z) allows."""
-    path = memory.path
-    if path["steps"] and abs(x.value - memory.value) > 100 * objective.noise(x):
-        _restart(x, memory)  # the closure has changed, and the momentum was for the old one
-    k, total = path["steps"], path["step_sum"]
-    z = [
-        Point(own["z"], own["z_dual"], p.mask)
-        for p, own in zip(x.points, memory.tensors, strict=True)
-    ]
-    if k == 0 and restart:
-        path["last_gap"] = objective.gap(x)
+    path = {"steps": 0, "step_sum": 0.0, "gamma": 2.0, "last_gap": math.inf}  # noqa: RUF012
+    steps: Numbers
+    step_sum: Numbers
+    gamma: Numbers
+    last_gap: Numbers
 
-    def toward(ends: list[Point], theta: float) -> list[Point]:
-        parts = zip(objective.proxes, x.points, ends, strict=True)
-        return [s.lift(s.blend(p.x, end.x, theta)).with_mask(p.mask) for s, p, end in parts]
+    def __init__(
+        self,
+        points: list[Point],
+        first: Numbers = ONE,
+        adaptive: bool = False,
+        restart: bool = True,
+    ) -> None:
+        super().__init__(points, first)
+        self._z, self._adaptive, self._restarts = points, adaptive, restart
 
-    def attempt(size: float) -> tuple[Evaluation, Evaluation, list[Point], float] | None:
-        # The size is γ, or t·θ, which unlike t stays level from step to step.
-        t = size * total / k if adaptive and k else size / 2 + math.sqrt(size * (size / 4 + total))
-        t = min(t, LONGEST_STEP)
+    def _attempt(self, problem: Problem, x: Evaluation, active: Flags) -> tuple[Evaluation, Flags]:
+        # If the closure has changed, the momentum was for the old one.
+        changed = (self.steps > 0) & (abs(x.value - self.value) > 100 * problem.noise(x))
+        self._forget_path(problem, x, active & changed)
+        k, total, under_way = self.steps, self.step_sum, self.steps > 0
+        z = [own.with_mask(point.mask) for own, point in zip(self._z, x.points, strict=True)]
+        if self._restarts and some(active & ~under_way):
+            self.last_gap = pick(under_way, self.last_gap, problem.gap(x))
+        t = self._step_size()
         theta = t / (total + t)
-        y = objective.evaluate(toward(z, theta)) if k else x
-        if y is None:
-            return None
-        new_z = objective.step(z, y.grads, t)
-        new_x = objective.evaluate(toward(new_z, theta) if k else new_z)
-        if new_x is None:
-            return None
-        excess = objective.loss_divergence(new_x, y)
-        if k:
-            excess -= (1 - theta) * objective.loss_divergence(x, y)
-        return (
-            (new_x, y, new_z, t) if excess <= theta / t * objective.divergence(new_z, z) else None
+
+        def toward(ends: list[Point]) -> list[Point]:
+            if not some(under_way):
+                return ends
+            points = [
+                p.lift(p.blend(own.x, end.x, p.layout.column(theta))).with_mask(own.mask)
+                for p, own, end in zip(problem.proxes, x.points, ends, strict=True)
+            ]
+            return problem.choose(under_way, points, ends)
+
+        y, sound = problem.evaluate(toward(z), x, active & under_way)
+        new_z = problem.step(z, y.grads, t)
+        new_x, accepted = problem.evaluate(toward(new_z), x, sound | (active & ~under_way))
+        if some(accepted):
+            excess = problem.loss_divergence(new_x, y)
+            if some(under_way):
+                excess = excess - (1 - theta) * problem.loss_divergence(x, y)
+            accepted = accepted & (excess <= theta / t * problem.divergence(new_z, z))
+        if not some(accepted):
+            return x, accepted
+
+        self._z, self.size = (
+            problem.choose(accepted, new_z, z),
+            pick(accepted, t * theta, self.size),
         )
+        self.steps, self.step_sum = k + accepted, pick(accepted, total + t, total)
+        self.gamma = pick(accepted & under_way, k * t / total, self.gamma)
+        if self._restarts:
+            rise = problem.slope(y, differences(new_x.x, x.x)) + new_x.penalty - x.penalty
+            gap = problem.gap(new_x)
+            due = (rise > 0) | (finite(gap) & (gap * GAP_DROP <= self.last_gap))
+            self._forget_path(problem, new_x, accepted & due)
+        return new_x, accepted
 
-    guess = first_guess(memory, path["gamma"] if adaptive and k else memory.size, objective.lr)
-    (new_x, y, new_z, t), _ = backtrack(attempt, guess, memory)
-    memory.size = t * (t / (total + t))
-    memory.tensors = accelerated_start(new_z).tensors
-    path.update(steps=k + 1, step_sum=total + t, gamma=k * t / total if k else path["gamma"])
-    if restart:
-        rise = objective.slope(y, differences(new_x.x, x.x))
-        rise += objective.penalty(new_x) - objective.penalty(x)
-        gap = objective.gap(new_x)
-        if rise > 0 or (math.isfinite(gap) and gap * GAP_DROP <= path["last_gap"]):
-            _restart(new_x, memory)
-    return new_x
+    def _step_size(self) -> Numbers:
+        """The search is over γ, or over t·θ, which unlike t stay level from step to step."""
+        by_gamma, total = (self.steps > 0) & self._adaptive, self.step_sum
+        size = self._trial_size(pick(by_gamma, self.gamma, self.size))
+        t = size / 2 + np.sqrt(size) * np.sqrt(size / 4 + total)
+        return self._limited(pick(by_gamma, size * total / self.steps, t))
 
+    def _forget_path(self, problem: Problem, here: Evaluation, which: Flags) -> None:
+        if some(which):
+            super()._forget_path(problem, here, which)
+            self._z = problem.choose(which, here.points, self._z)
 
-def _restart(x: Evaluation, memory: Memory) -> None:
-    fresh = accelerated_start(x.points)
-    memory.tensors = fresh.tensors
-    memory.path.update(fresh.path)
+    def tensors(self) -> list[dict[str, Tensor]]:
+        return [{"z": point.x, "z_dual": point.dual} for point in self._z]
+
+    def load_tensors(self, tensors: list[dict[str, Tensor]]) -> None:
+        self._z = [Point(own["z"], own["z_dual"]) for own in tensors]

@@ -7,9 +7,12 @@ from ..constraints import Constraint
 from ..engine.optimizer import BregmanOptimizer
 from ..engine.options import Group, keywords
 from ..engine.piece import Piece
-from ..engine.search import Evaluation, Memory, Objective, backtrack, first_guess
+from ..engine.problem import Evaluation, Problem
+from ..engine.search import Search
 from ..geometry.custom import Geometry
+from ..host import Flags, pick, some
 from ..kernels.base import Kernel
+from ..point import Point
 from ..regularizers import Regularizer
 
 
@@ -70,19 +73,18 @@ class BregmanPG(BregmanOptimizer):
     def _is_plain(self, group: Group) -> bool:
         return not group["weight_decay"]
 
-    def _iterate(self, objective: Objective, here: Evaluation, memory: Memory) -> Evaluation:
-        return bpg_iteration(objective, here, memory)
+    def _search(self, points: list[Point]) -> Search:
+        return BPGSearch(points)
 
 
-def bpg_iteration(objective: Objective, x: Evaluation, memory: Memory) -> Evaluation:
-    """One proximal gradient step, as long as the descent condition allows."""
+class BPGSearch(Search):
+    """Proximal gradient steps, as long as the descent condition allows."""
 
-    def attempt(t: float) -> Evaluation | None:
-        new = objective.evaluate(objective.step(x.points, x.grads, t))
-        if new is None:
-            return None
-        allowed = objective.divergence(new.points, x.points) / t
-        return new if objective.loss_divergence(new, x) <= allowed else None
-
-    new, memory.size = backtrack(attempt, first_guess(memory, memory.size, objective.lr), memory)
-    return new
+    def _attempt(self, problem: Problem, x: Evaluation, active: Flags) -> tuple[Evaluation, Flags]:
+        t = self._trial_size(self.size)
+        new, accepted = problem.evaluate(problem.step(x.points, x.grads, t), x, active)
+        if some(accepted):
+            allowed = problem.divergence(new.points, x.points) / t
+            accepted = accepted & (problem.loss_divergence(new, x) <= allowed)
+        self.size = pick(accepted, t, self.size)
+        return new, accepted

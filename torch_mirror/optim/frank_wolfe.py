@@ -9,11 +9,14 @@ from ..engine.member import State
 from ..engine.optimizer import BregmanOptimizer
 from ..engine.options import Group, keywords
 from ..engine.piece import Piece
-from ..engine.search import Evaluation, Memory, Objective, backtrack, differences, first_guess
+from ..engine.problem import Evaluation, Problem, differences
+from ..engine.search import Search
 from ..geometry.custom import Geometry
 from ..geometry.prox import Prox
 from ..geometry.resolve import Choice
+from ..host import ONE, Flags, Numbers, pick, some
 from ..point import Point
+from ..regularizers.base import Step
 
 
 class FrankWolfe(BregmanOptimizer):
@@ -70,8 +73,8 @@ class FrankWolfe(BregmanOptimizer):
     def _needs_rows(self, group: Group) -> bool:
         return True
 
-    def _iterate(self, objective: Objective, here: Evaluation, memory: Memory) -> Evaluation:
-        return frank_wolfe_iteration(objective, here, memory, self.param_groups[0]["pairwise"])
+    def _search(self, points: list[Point]) -> Search:
+        return FrankWolfeSearch(points, pairwise=self.param_groups[0]["pairwise"])
 
     def _choice(self, group: Group) -> Choice:
         kernel = "euclidean" if group["geometry"] is None else None
@@ -118,26 +121,25 @@ class Segment:
         return prox.lift(prox.inside(prox.blend(x, self._vertex, gamma.clamp(max=1))))
 
 
-def frank_wolfe_iteration(
-    objective: Objective, x: Evaluation, memory: Memory, pairwise: bool = False
-) -> Evaluation:
-    """One step to the minimum of a parabola of curvature 1/t, with t found by backtracking."""
-    parts = zip(objective.proxes, x.points, x.grads, strict=True)
-    segments = [Segment(prox, point, g, pairwise) for prox, point, g in parts]
-    unit_steps = [
-        ratio * (s.gain / prox.set.rows.sum(s.direction**2)).nan_to_num(0).clamp(min=0)
-        for s, prox, ratio in zip(segments, objective.proxes, objective.ratios, strict=True)
-    ]
+class FrankWolfeSearch(Search):
+    """Steps to the minimum of a parabola of curvature 1/t, with t found by backtracking."""
 
-    def attempt(t: float) -> Evaluation | None:
-        steps = zip(segments, unit_steps, x.points, strict=True)
-        points = [segment.at(t * unit).with_mask(p.mask) for segment, unit, p in steps]
-        new = objective.evaluate(points)
-        if new is None:
-            return None
-        change = differences([p.x for p in points], [p.x for p in x.points])
-        distance = objective.dot(change, list(map(torch.div, change, objective.ratios)))
-        return new if objective.loss_divergence(new, x) <= distance / (2 * t) else None
+    def __init__(self, points: list[Point], first: Numbers = ONE, pairwise: bool = False) -> None:
+        super().__init__(points, first)
+        self._pairwise = pairwise
 
-    new, memory.size = backtrack(attempt, first_guess(memory, memory.size, objective.lr), memory)
-    return new
+    def _attempt(self, problem: Problem, x: Evaluation, active: Flags) -> tuple[Evaluation, Flags]:
+        t = self._trial_size(self.size)
+        points = list(map(self._advance, problem.proxes, x.points, x.grads, problem.steps(t)))
+        new, accepted = problem.evaluate(points, x, active)
+        if some(accepted):
+            change = differences([p.x for p in new.points], [p.x for p in x.points])
+            (distance,) = problem.dots(change, list(map(torch.div, change, problem.ratios)))
+            accepted = accepted & (problem.loss_divergence(new, x) <= distance / (2 * t))
+        self.size = pick(accepted, t, self.size)
+        return new, accepted
+
+    def _advance(self, prox: Prox, point: Point, g: Tensor, t: Step) -> Point:
+        segment = Segment(prox, point, g, self._pairwise)
+        unit = (segment.gain / prox.rows.sum(segment.direction**2)).nan_to_num(0).clamp(min=0)
+        return segment.at(t * unit).with_mask(point.mask)

@@ -1,40 +1,38 @@
 """L-BFGS in a kernel's geometry."""
 
-import contextlib
-from collections.abc import Callable
-from typing import Any
-
-import torch
+import numpy as np
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..constraints import Constraint
 from ..engine.optimizer import BregmanOptimizer
 from ..engine.options import keywords
-from ..engine.search import Evaluation, Memory, Objective, backtrack, differences
-from ..errors import StepError
+from ..engine.problem import Evaluation, Problem, differences
+from ..engine.search import Search
 from ..geometry.custom import Geometry
-from ..geometry.local import LocalModel, smooth_gradient
+from ..geometry.local import LocalModel
+from ..host import ONE, ZERO, Flags, Numbers, every, finite, pick, some
 from ..kernels.base import Kernel
-from ..numerics import full_precision
 from ..point import Point
 from ..regularizers import Regularizer
-from .bpg import bpg_iteration
+from .bpg import BPGSearch
+from .two_loop import History
 
-SUFFICIENT = 1e-4  # the share of the predicted decrease that a step must deliver
-TRIES = 6
 HISTORY_SIZE = 20
-
-Array = Any
+_SUFFICIENT = 1e-4  # the share of the predicted decrease that a step must deliver
+_STEEP = 10  # a step that ends on a slope this many times its first has run into a wall
+_TRIES = 6
+_STRETCH = 4.0
 
 
 class MirrorLBFGS(BregmanOptimizer):
     """Limited-memory BFGS whose first guess of the inverse Hessian is the kernel's.
 
-        x ← prox(x, d, 1),   where d is the L-BFGS direction, expressed in the dual prox
+        x ← prox(x, d, 1),   where d is the L-BFGS direction, expressed in the dual space
 
     It reaches high accuracy on smooth problems with no tuning. Each `step(closure)` is one
-    iteration. Where the direction fails, and for a `tm.Geometry`, it takes a BregmanPG step.
+    iteration. Where the direction fails it follows the gradient. For a `tm.Geometry`, whose dual
+    space it does not know, it takes BregmanPG's steps.
 
     Args:
         history_size: How many past steps shape the direction. Each costs two parameter-sized
@@ -78,147 +76,107 @@ class MirrorLBFGS(BregmanOptimizer):
     def _searches(self) -> bool:
         return True
 
-    def _start(self, points: list[Point]) -> Memory:
-        return lbfgs_start(points, self.param_groups[0]["history_size"])
-
-    def _iterate(self, objective: Objective, here: Evaluation, memory: Memory) -> Evaluation:
-        return lbfgs_iteration(objective, here, memory)
-
-
-def lbfgs_start(points: list[Point], size: int = HISTORY_SIZE) -> Memory:
-    """An empty history. Its last `pairs` rows will hold the changes in ∇h and in ∇f."""
-    tensors = [{"history": point.x.new_zeros(2, size, *point.x.shape)} for point in points]
-    return Memory(tensors, {"pairs": 0, "scale": 0.0})
+    def _search(self, points: list[Point]) -> Search:
+        if any(group["geometry"] is not None for group in self.param_groups):
+            return BPGSearch(points)
+        return LBFGSSearch(points, history_size=self.param_groups[0]["history_size"])
 
 
-def lbfgs_iteration(objective: Objective, here: Evaluation, memory: Memory) -> Evaluation:
-    """One quasi-Newton step if it descends, and otherwise a proximal gradient step."""
-    if not all(prox.has_dual for prox in objective.proxes):
-        return bpg_iteration(objective, here, memory)  # its dual prox is unknown
-    there = None
-    if memory.path["pairs"]:
-        with contextlib.suppress(_NoDescent):
-            there = _quasi_newton_step(objective, here, memory)
-    if there is None:
-        memory.path["pairs"] = 0
-        there = bpg_iteration(objective, here, memory)
-        memory.path["scale"] = memory.size
-    _remember(objective, here, there, memory)
-    return there
+class LBFGSSearch(Search):
+    """Steps along the quasi-Newton direction, shortened until they descend enough.
 
-
-class _NoDescent(StepError):
-    """The quasi-Newton direction has failed."""
-
-
-def _quasi_newton_step(objective: Objective, here: Evaluation, memory: Memory) -> Evaluation:
-    parts = zip(
-        objective.proxes,
-        here.points,
-        here.grads,
-        _smooth(objective, here),
-        objective.ratios,
-        strict=True,
-    )
-    scale = memory.path["scale"]
-    models = [LocalModel(prox, x, g, smooth, scale * r) for prox, x, g, smooth, r in parts]
-    directions, scale = _directions(models, objective.ratios, memory)
-    cost = objective.penalty(here)
-
-    def attempt(length: float) -> Evaluation | None:
-        moves = zip(models, directions, objective.ratios, here.points, strict=True)
-        points = [m.move(d, length, scale * r).with_mask(p.mask) for m, d, r, p in moves]
-        change = differences([point.x for point in points], [point.x for point in here.points])
-        predicted = objective.dot([model.gradient for model in models], change)
-        new = objective.evaluate(points) if predicted < 0 else None
-        if new is None:
-            return None
-        if new.value + objective.penalty(
-            new
-        ) - here.value - cost < SUFFICIENT * predicted - objective.noise(here):
-            return new
-        # The values say no, or cannot tell. Second-order terms do not suffer from their rounding.
-        curvature = objective.loss_divergence(new, here) + objective.penalty_divergence(new, here)
-        return new if curvature <= (SUFFICIENT - 1) * predicted else None
-
-    there, _ = backtrack(attempt, 1.0, Memory([]), TRIES, _NoDescent)
-    memory.path["scale"] = scale
-    return there
-
-
-def two_loop(
-    ddual: Array,
-    dgrad: Array,
-    g: Array,
-    metric: Callable[[Array], Array],
-    invert_upper: Callable[[Array], Array],
-    ratios: Any = 1.0,
-) -> tuple[Array, float]:
-    """The L-BFGS direction in the dual space, and the scale of its first guess; torch or NumPy.
-
-    Past changes in ∇h become changes in x by today's metric, not by that of their own day. So a
-    weight that has since died is not counted on, and the direction always descends.
+    Attributes:
+        pairs: How many past steps are remembered. With none, the direction is scale·∇f.
+        scale: The step size in the first guess of the inverse Hessian, or 0 before the first.
     """
-    dx = metric(ddual)
-    products = dx @ dgrad.T
-    if not min(products.diagonal().tolist()) > 0:
-        kept = products.diagonal() > 0
-        dx, ddual, dgrad, products = dx[kept], ddual[kept], dgrad[kept], products[kept][:, kept]
-    if len(dx) == 0:
-        return g, 0.0
-    # Each loop of the recursion is one product with the inverse of an upper triangle.
-    inverse = invert_upper(products)
-    scale = float(products[-1, -1] / (dgrad[-1] @ metric(dgrad[-1] * ratios)))
-    alpha = inverse @ (dx @ g)
-    guess = (g - alpha @ dgrad) * (scale * ratios)
-    beta = (products.diagonal() * alpha - dgrad @ metric(guess)) @ inverse
-    return guess + beta @ ddual, scale
 
+    path = {"pairs": 0, "scale": 0.0}  # noqa: RUF012
+    pairs: Numbers
+    scale: Numbers
 
-def _directions(
-    models: list[LocalModel], ratios: list[float], memory: Memory
-) -> tuple[list[Tensor], float]:
-    """`two_loop` over all parameters as one vector."""
-    count, grads = int(memory.path["pairs"]), [model.gradient for model in models]
+    def __init__(
+        self, points: list[Point], first: Numbers = ONE, history_size: int = HISTORY_SIZE
+    ) -> None:
+        super().__init__(points, first)
+        self._history, self._length = History(points, history_size), ONE
 
-    def join(parts: list[Tensor], *lead: int) -> Tensor:
-        flat = [part.reshape(*lead, -1).to(grads[0]) for part in parts]
-        return flat[0] if len(flat) == 1 else torch.cat(flat, -1)
+    def _attempt(self, problem: Problem, x: Evaluation, active: Flags) -> tuple[Evaluation, Flags]:
+        points, slopes, scale = self._propose(problem, x, active)
+        change = differences([point.x for point in points], [point.x for point in x.points])
+        (predicted,) = problem.dots(change, slopes)
+        # A gradient step too short to change anything is taken, so that the next is longer.
+        idle = (self.pairs == 0) & (predicted >= 0) & (predicted <= problem.noise(x))
+        new, sound = problem.evaluate(points, x, active & ((predicted < 0) | idle))
 
-    def split(v: Tensor) -> list[Tensor]:
-        parts = zip(v.split([g.numel() for g in grads], -1), grads, strict=True)
-        return [part.reshape(v.shape[:-1] + g.shape).to(g) for part, g in parts]
+        bent = differences(problem.smooth_gradients(new), problem.smooth_gradients(x))
+        (curvature,) = problem.dots(change, bent)
+        accepted, shrink = self._judge(problem, new, x, sound, predicted, curvature)
+        accepted = accepted | (sound & idle)
 
-    def metric(v: Tensor) -> Tensor:
-        parts = zip(models, split(v), strict=True)
-        return join([model.metric(part) for model, part in parts], *v.shape[:-1])
+        curved = accepted & (curvature > 0) & finite(curvature)
+        if some(curved):
+            lifted = differences([p.dual for p in new.points], [p.dual for p in x.points])
+            self._history.append(problem, lifted, bent, curved)
+        size = pick(self.pairs == 0, scale * self._length, scale)
+        size = pick(curved, size, self._limited(_STRETCH * scale * self._length))
+        self.size, self.scale = pick(accepted, size, self.size), pick(accepted, size, self.scale)
+        self.pairs = np.minimum(self.pairs + curved, self._history.size)
+        self._length = pick(accepted, ONE, pick(active, self._length * shrink, self._length))
+        too_far = ~sound & ~(predicted >= 0)  # which says nothing against the direction
+        hopeless = active & ~accepted & (self.failures + 1 >= pick(too_far, 5 * _TRIES, _TRIES))
+        self._drop_history(problem, (self.pairs > 0) & (hopeless | (accepted & ~curved)))
+        return new, accepted
 
-    def invert_upper(matrix: Tensor) -> Tensor:
-        identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
-        return torch.linalg.solve_triangular(matrix, identity, upper=True)
+    def _propose(
+        self, problem: Problem, x: Evaluation, active: Flags
+    ) -> tuple[list[Point], list[Tensor], Numbers]:
+        """The points to try, the gradient on their faces, and the scale of the direction."""
+        scale = pick(self.scale > 0, self.scale, pick(self.size > 0, self.size, self.first))
+        smooth, steps = problem.smooth_gradients(x), problem.steps(scale)
+        models = list(
+            map(LocalModel, problem.proxes, x.points, x.grads, smooth, steps, problem.shunned)
+        )
+        directions, scale = self._history.directions(problem, models, scale, active)
+        moves = zip(models, directions, problem.proxes, problem.steps(scale), x.points, strict=True)
+        points = [
+            model.move(direction, prox.layout.column(self._length), t).with_mask(point.mask)
+            for model, direction, prox, t, point in moves
+        ]
+        return problem.short_of_walls(points, x), [model.gradient for model in models], scale
 
-    ddual, dgrad = join([own["history"][:, -count:] for own in memory.tensors], 2, count)
-    shares = 1.0 if min(ratios) == 1 else join(list(map(torch.full_like, grads, ratios)))
-    with full_precision(ddual):
-        direction, scale = two_loop(ddual, dgrad, join(grads), metric, invert_upper, shares)
-    if not 0 < scale < torch.inf:
-        raise _NoDescent
-    return split(direction), scale
+    def _judge(
+        self,
+        problem: Problem,
+        new: Evaluation,
+        x: Evaluation,
+        sound: Flags,
+        predicted: Numbers,
+        curvature: Numbers,
+    ) -> tuple[Flags, Numbers]:
+        """Which trials descend enough, and by how much to shorten the others."""
+        falls = sound & (new.total - x.total < _SUFFICIENT * predicted - problem.noise(x))
+        shrink = ONE / 2
+        if some(sound & ~falls):
+            # The values say no, or cannot tell. Second-order terms do not suffer their rounding.
+            excess = problem.loss_divergence(new, x) + problem.penalty_divergence(new, x)
+            falls = falls | (sound & (excess <= (_SUFFICIENT - 1) * predicted))
+            shrink = pick(sound & ~falls, np.clip(-predicted / (2 * excess), 0.1, 0.5), shrink)
+        steep = falls & (curvature > -_STEEP * predicted)
+        if some(steep):
+            shrink = pick(problem.shun(new, x, steep), ONE, shrink)
+        return falls & ~steep, shrink
 
+    def _drop_history(self, problem: Problem, which: Flags) -> None:
+        if some(which):
+            self.pairs, self._length = pick(which, ZERO, self.pairs), pick(which, ONE, self._length)
+            self._history.forget(problem, None if every(self.pairs == 0) else which)
 
-def _remember(objective: Objective, old: Evaluation, new: Evaluation, memory: Memory) -> None:
-    moved = differences(new.x, old.x)
-    bent = differences(_smooth(objective, new), _smooth(objective, old))
-    if not 0 < objective.dot(moved, bent) < torch.inf:
-        memory.path["pairs"] = 0  # no curvature was seen, so a longer plain step is the best guess
-        return
-    lifted = differences([p.dual for p in new.points], [p.dual for p in old.points])
-    for own, *changes in zip(memory.tensors, lifted, bent, strict=True):
-        own["history"] = torch.cat([own["history"][:, 1:], torch.stack(changes).unsqueeze(1)], 1)
-    memory.path["pairs"] = min(memory.path["pairs"] + 1, memory.tensors[0]["history"].shape[1])
+    def _forget_path(self, problem: Problem, here: Evaluation, which: Flags) -> None:
+        self._drop_history(problem, which)
+        super()._forget_path(problem, here, which)
 
+    def tensors(self) -> list[dict[str, Tensor]]:
+        return [{"history": own} for own in self._history.padded()]
 
-def _smooth(objective: Objective, at: Evaluation) -> list[Tensor]:
-    if at.smooth_grads is None:
-        at.smooth_grads = list(map(smooth_gradient, objective.proxes, at.grads, at.points))
-    return at.smooth_grads
+    def load_tensors(self, tensors: list[dict[str, Tensor]]) -> None:
+        self._history.load([own["history"] for own in tensors], int(self.pairs))

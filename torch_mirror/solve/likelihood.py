@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from ..geometry.prox import Prox
-from .problem import Problem
+from ..host import Numbers
+from .problem import TensorProblem
 from .table import Table
-from .vector import VectorProblem
 
 
-class Likelihood(Problem):
+class Likelihood(TensorProblem):
     """-Σ wᵢ log(Lx)ᵢ, for any table and any simplex."""
 
     def __init__(self, table: Table, prox: Prox, budget: int) -> None:
@@ -24,18 +24,18 @@ class Likelihood(Problem):
         self._ignored: Any = (table.weights == 0).nonzero()[:, 0]
         self._offset = (table.weights @ table.log_scale).item()
 
-    def _call(self, x: Tensor) -> tuple[float, Tensor, Any]:
-        return self._loss(x, torch.log)
+    def _loss(self, x: Tensor) -> tuple[Numbers, Tensor, Any]:
+        return self._formula(x, torch.log)
 
-    def _loss(self, x: Any, log: Any) -> tuple[float, Any, Any]:
+    def _formula(self, x: Any, log: Any) -> tuple[Numbers, Any, Any]:
         density = self.matrix @ x
         density[self._ignored] = 1
-        value = -float(self.weights @ log(density)) - self._offset
+        value = -np.float64(float(self.weights @ log(density))) - self._offset
         density[self._ignored] = math.inf  # so that such a row limits no Newton step either
         return value, -(self._transpose @ (self.weights / density)), density
 
 
-class DenseLikelihood(Likelihood, VectorProblem):
+class DenseLikelihood(Likelihood):
     """The same in NumPy, for Newton steps. An evaluation keeps the density Lx as its `source`."""
 
     def __init__(self, table: Table, prox: Prox, budget: int) -> None:
@@ -43,7 +43,6 @@ class DenseLikelihood(Likelihood, VectorProblem):
         tensors = self.matrix, self.weights, self._transpose, self._ignored
         self.matrix, self.weights, self._transpose, self._ignored = map(Tensor.numpy, tensors)
 
-    def _call(self, x: Tensor) -> tuple[float, Tensor, Any]:
-        with np.errstate(all="ignore"):
-            value, grad, density = self._loss(x.numpy(), np.log)
+    def _loss(self, x: Tensor) -> tuple[Numbers, Tensor, Any]:
+        value, grad, density = self._formula(x.numpy(), np.log)
         return value, torch.from_numpy(grad), density

@@ -5,28 +5,29 @@ from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any, Literal, get_args
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..arrays import Labelled, read
 from ..constraints import Constraint, Simplex
-from ..engine.search import blank_memory
 from ..geometry.custom import Geometry
 from ..geometry.prox import Prox
 from ..geometry.resolve import Choice, resolve
 from ..kernels.base import Kernel
 from ..numerics import full_precision, has_float64
-from ..optim.accelerated_search import accelerated_iteration, accelerated_start
-from ..optim.bpg import bpg_iteration
-from ..optim.frank_wolfe import frank_wolfe_iteration, require_vertices
-from ..optim.lbfgs import lbfgs_iteration, lbfgs_start
+from ..optim.accelerated_search import AcceleratedSearch
+from ..optim.bpg import BPGSearch
+from ..optim.frank_wolfe import FrankWolfeSearch, require_vertices
+from ..optim.lbfgs import LBFGSSearch
 from ..regularizers import Regularizer
-from .driver import Driver, Stage
-from .function import under_present_autocast, with_gradient_read
+from .driver import Driver
+from .function import AutogradProblem, JacobianProblem, as_its_caller_would
+from .journal import Journal, Wishes
 from .naming import match_choice, names_of
-from .problem import FunctionProblem
+from .problem import TensorProblem
+from .relay import Stage
 from .result import Result
-from .small import SmallLBFGS, SmallProblem, is_small
 from .start import evaluate_start
 from .subgradient import solve_nonsmooth
 
@@ -35,7 +36,7 @@ _PLAIN_CHOICES = Choice(constraint="simplex"), Choice(constraint=Simplex())
 
 
 def minimize(
-    fn: Callable[[Tensor], Any],
+    fn: Callable[[Any], Any],
     x0: Any,
     *,
     constraint: Constraint | str | None = None,
@@ -43,17 +44,19 @@ def minimize(
     regularizer: Regularizer | None = None,
     geometry: Geometry | None = None,
     method: Method = "auto",
-    jac: bool = False,
+    jac: bool | Callable[[Any], Any] = False,
+    numpy: bool = False,
+    batch: bool = False,
     tol: float | None = None,
     rtol: float = 1e-4,
     max_evals: int = 10_000,
     progress: bool = False,
-    callback: Callable[[Tensor], Any] | None = None,
+    callback: Callable[[Any], Any] | None = None,
 ) -> Result:
     """Minimise a function of one tensor over a constraint, and bound the error.
 
     It works under `no_grad`, and leaves `x0` and every `.grad` alone. Entries that belong on a
-    bound are returned exactly on it, whenever the point so rounded still meets `tol`.
+    bound are returned exactly on it, whenever the point so rounded is still converged.
 
     Args:
         fn: Maps a tensor to a scalar tensor. It must be deterministic.
@@ -64,11 +67,16 @@ def minimize(
         method: "auto" is "lbfgs", or "accelerated" for a `geometry`. The others are "bpg",
             "frank_wolfe" and, for a loss with kinks, "mirror_descent". A smooth method that
             stalls hands over to safer ones.
-        jac: Whether `fn` returns the value and the gradient.
-        tol: The gap that counts as converged, or the residual where the gap is infinite. None is
-            1e-6 in float64 and 1e-4 otherwise.
-        rtol: The solver goes on until the gap is also below this share of its first value, or
-            rounding stops it, so that a loss of tiny scale is solved too.
+        jac: True if `fn` returns the value and the gradient, or a function that returns the
+            gradient. Otherwise autograd finds it.
+        numpy: Hands NumPy arrays to `fn`, `jac` and `callback`, as SciPy does. It needs `jac`.
+        batch: Makes the first dim of `x0` count independent problems. `fn` then gets all of them
+            at once, and returns a value for each.
+        tol: The gap that counts as converged, or the residual where there is no gap. With None
+            the verdict does not depend on units: the gap must be small beside its first value and
+            beside the loss, or be down to its own rounding error.
+        rtol: The solver goes on until the gap is also below this share of its first value and,
+            with no `tol`, of the loss.
         max_evals: The most calls of `fn`.
         progress: Shows a progress bar; this needs the extra `progress`.
         callback: Called with a copy of each iterate.
@@ -86,56 +94,62 @@ def minimize(
         if kernel is not None or regularizer is not None:
             raise ValueError('"frank_wolfe" takes no kernel or regularizer; use another method.')
         kernel = "euclidean"
+    if numpy and not jac:
+        raise ValueError(
+            "numpy=True needs the gradient, since autograd cannot follow NumPy. Pass a function "
+            "as jac, or return (value, gradient) from fn and pass jac=True."
+        )
+    if isinstance(jac, str):
+        raise ValueError(
+            f"jac must be True or a function, not {jac!r}: a proof needs an exact gradient."
+        )
     with torch.inference_mode(False), torch.no_grad():
-        start = _read_start(x0)
+        start = _read_start(x0, batch)
         x0, axes = start.values, start.axes
         choice = match_choice(Choice(kernel, constraint, regularizer, geometry), axes, "x0")
-        fn = under_present_autocast(with_gradient_read(fn, axes) if jac else fn, x0)
-        callback = callback if callback is None else under_present_autocast(callback, x0)
+        wrap = partial(as_its_caller_would, like=x0, numpy=numpy)
+        fn, gradient = wrap(fn), wrap(jac) if callable(jac) else None
+        wishes = Wishes(tol, rtol, progress, None if callback is None else wrap(callback)).checked()
         with full_precision(x0):
-            prox = prox_for(choice, x0)
-            small = method in ("auto", "lbfgs") and is_small(prox)
-            problem = (SmallProblem if small else FunctionProblem)(fn, jac, prox, max_evals)
-            result = _solve(Driver(problem, tol, rtol, progress, callback), x0, method, geometry)
+            prox = prox_for(choice, x0, batch)
+            problem = (
+                JacobianProblem(fn, gradient, axes, prox, max_evals)
+                if jac
+                else AutogradProblem(fn, prox, max_evals)
+            )
+            result = solve(problem, start, method, wishes)
     return replace(result, names=names_of(*axes[-1:]), _row_names=names_of(*axes[-2:-1]))
 
 
-def _solve(driver: Driver, x0: Tensor, method: Method, geometry: Geometry | None) -> Result:
-    problem = driver.problem
-    if method == "mirror_descent":
-        return solve_nonsmooth(driver, evaluate_start(problem, x0))
-    if method == "auto":
-        method = "lbfgs" if geometry is None else "accelerated"
-    stages = stages_for(method, problem.prox)
-    if isinstance(problem, SmallProblem):
-        stages.insert(0, Stage(SmallLBFGS(problem.prox).iterate, blank_memory, 20))
-    return driver.solve(evaluate_start(problem, x0), stages)
+def solve(problem: TensorProblem, x0: Labelled, method: Method, wishes: Wishes) -> Result:
+    prox = problem.prox
+    stages = [] if method == "mirror_descent" else stages_for(method, prox)
+    # Inference mode takes a third off a small op. A user's own geometry may not expect it.
+    with np.errstate(all="ignore"), torch.inference_mode(prox.is_portable), torch.no_grad():
+        journal = Journal(problem, evaluate_start(problem, x0.values, *x0.axes[:1]), wishes)
+        return Driver(journal, stages).solve() if stages else solve_nonsmooth(journal)
 
 
 def stages_for(method: Method, prox: Prox) -> list[Stage]:
     """The method, followed by those that take over when it stalls."""
-    plain = Stage(bpg_iteration, blank_memory, 15)
+    plain = Stage(BPGSearch, 15)
     if method == "frank_wolfe":
         require_vertices(prox)
-        return [
-            Stage(partial(frank_wolfe_iteration, pairwise=prox.set.has_faces), blank_memory, 50),
-            plain,
-        ]
-    stages = [
-        Stage(lbfgs_iteration, lbfgs_start, 20),
-        Stage(accelerated_iteration, accelerated_start, 25),
-        plain,
-    ]
-    stages = stages[["lbfgs", "accelerated", "bpg"].index(method) :]
+        return [Stage(partial(FrankWolfeSearch, pairwise=prox.set.has_faces), 50), plain]
+    stages = [Stage(AcceleratedSearch, 25), plain]
+    if method == "bpg" or (method == "lbfgs" and not prox.has_dual):
+        stages = [plain, *stages[: method == "lbfgs"]]
+    elif method != "accelerated" and prox.has_dual:
+        stages.insert(0, Stage(LBFGSSearch, 20))
     if prox.set.bounded:  # a step toward a vertex revives a weight however deep it has sunk
-        stages.insert(1, Stage(frank_wolfe_iteration, blank_memory, 0))
+        stages.insert(1, Stage(FrankWolfeSearch, 0))
     return stages
 
 
-def prox_for(choice: Choice, x0: Tensor) -> Prox:
-    if x0.is_cpu and x0.ndim == 1 and choice in _PLAIN_CHOICES:
+def prox_for(choice: Choice, x0: Tensor, batch: bool = False) -> Prox:
+    if x0.is_cpu and x0.ndim == 1 and choice in _PLAIN_CHOICES and not batch:
         return _plain_simplex(len(x0), x0.dtype)
-    return resolve(choice, x0, quiet=x0.numel() == 1)
+    return resolve(choice, x0, quiet=x0.numel() == 1, batch=batch)
 
 
 @lru_cache(maxsize=16)
@@ -144,11 +158,13 @@ def _plain_simplex(size: int, dtype: torch.dtype) -> Prox:
     return resolve(_PLAIN_CHOICES[0], torch.empty(size, dtype=dtype, device="cpu"), quiet=True)
 
 
-def _read_start(x0: Any) -> Labelled:
+def _read_start(x0: Any, batch: bool) -> Labelled:
     start = read(x0, "x0")
     values = start.values
     if values.numel() == 0:
         raise ValueError("x0 is empty; it needs at least one entry.")
+    if batch and values.ndim == 0:
+        raise ValueError("With batch=True, x0 needs a first dim, which counts the problems.")
     if any(labels is not None for labels in start.axes):
         start.require_no_nan()
     if not values.is_floating_point():

@@ -4,23 +4,24 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..arrays import Labelled, cast, read
 from ..constraints import Simplex
-from ..engine.search import blank_memory
 from ..geometry.resolve import Choice, require_simplex
 from ..regularizers import Regularizer
-from .driver import Driver, Stage
+from .driver import Driver
+from .journal import Journal, Wishes
 from .likelihood import DenseLikelihood, Likelihood
 from .minimize import prox_for, stages_for
 from .naming import match_choice, names_of
-from .newton import newton_iteration
+from .newton import NewtonSearch
+from .relay import Stage
 from .result import Result
 from .start import evaluate_start
 from .table import Table, read_table
-from .vector import is_probability_vector
 
 # A Newton step costs about as much as (short side)/20 evaluations, and a solve takes some 15 of
 # them where MirrorLBFGS takes several hundred evaluations.
@@ -75,12 +76,14 @@ def fit_mixture_weights(
         short = (
             table.matrix.layout == torch.strided and min(table.matrix.shape) <= _LONGEST_SHORT_SIDE
         )
-        newton = short and is_probability_vector(prox)
+        newton = short and prox.is_softmax and start.values.is_cpu and getattr(prox.set, "total", None) == 1
         problem = (DenseLikelihood if newton else Likelihood)(table, prox, max_evals)
-        driver, stages = Driver(problem, tol, rtol, progress, callback), stages_for("lbfgs", prox)
-        if newton:
-            stages.insert(0, Stage(newton_iteration, blank_memory, 6))
-        result = driver.solve(evaluate_start(problem, start.values), stages)
+        stages = [Stage(NewtonSearch, 6)] * newton + stages_for("lbfgs", prox)
+        # The gap of a mean log-likelihood has no units as it is.
+        wishes = Wishes(1e-6 if tol is None else tol, rtol, progress, callback).checked()
+        with np.errstate(all="ignore"):
+            journal = Journal(problem, evaluate_start(problem, start.values), wishes)
+            result = Driver(journal, stages).solve()
     return replace(result, names=names_of(table.columns, *start.axes), _given_loss=False)
 
 

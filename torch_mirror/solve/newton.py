@@ -11,15 +11,17 @@ products must then be NumPy's too, or two thread pools fight over the cores.
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from ..engine.search import Evaluation, Memory
-from ..errors import StepError
-from .likelihood import DenseLikelihood
-from .vector import Array, point_at
+from ..engine.problem import Evaluation
+from ..engine.search import Search
+from ..host import NO, Flags
+from ..point import Point
+
+Array = Any
 
 _BLOCK = 2**15  # entries of the table that are scaled at a time, which keeps them in the cache
 _SMALL_SYSTEM = 64  # up to here, factoring twice costs less than the calls that reuse a factor
@@ -29,23 +31,33 @@ _TO_BOUNDARY = 0.995
 _DENSITY_DROP = 0.7  # the quadratic model of -log is useless beyond this
 
 
-def newton_iteration(problem: DenseLikelihood, here: Evaluation, memory: Memory) -> Evaluation:
-    """One Newton step, after a few of EM if it is the first."""
-    own = memory.tensors[0]
-    try:
-        with np.errstate(all="ignore"):
-            for _ in range(0 if own else _EM_STEPS):
-                x, gradient = here.x[0].numpy(), here.grads[0].numpy()
-                here = _evaluate(problem, x * (_EM_DAMPING - gradient))
-            return _newton_step(problem, here, own)
-    except np.linalg.LinAlgError as error:
-        raise StepError("The Newton system is too ill-conditioned.") from error
+class NewtonSearch(Search):
+    """Newton steps, after a few of EM. It has no step size to shorten, so one failure ends it."""
+
+    _z: Array = None
+
+    @property
+    def stuck(self) -> Flags:
+        return self.failures > 0
+
+    def _forget_path(self, problem: Any, here: Evaluation, which: Flags) -> None:
+        self._z = None
+
+    def _attempt(self, problem: Any, here: Evaluation, active: Flags) -> tuple[Evaluation, Flags]:
+        for _ in range(_EM_STEPS if self._z is None else 0):
+            x, gradient = here.x[0].numpy(), here.grads[0].numpy()
+            here, _ = _evaluate(problem, x * (_EM_DAMPING - gradient), here)
+        try:
+            x, self._z = _newton_step(problem, here, self._z)
+        except np.linalg.LinAlgError:
+            return here, NO
+        return _evaluate(problem, x, here)
 
 
-def _newton_step(problem: DenseLikelihood, here: Evaluation, own: dict[str, Tensor]) -> Evaluation:
+def _newton_step(problem: Any, here: Evaluation, z: Array) -> tuple[Array, Array]:
     """A predictor and a corrector (Mehrotra), which solve with the same matrix."""
     x, density, gradient = here.x[0].numpy(), here.source, here.grads[0].numpy() + 1
-    z = own["z"].numpy() if own else gradient.clip(min=0) + problem.gap(here) / (len(x) * x)
+    z = gradient.clip(min=0) + problem.gap(here) / (len(x) * x) if z is None else z
     solve = _factorize(problem.matrix, np.sqrt(problem.weights) / density, x / z)
 
     dx = -solve(gradient)
@@ -58,15 +70,14 @@ def _newton_step(problem: DenseLikelihood, here: Evaluation, own: dict[str, Tens
 
     change = problem.matrix @ dx
     x = x + min(_longest(x, dx, _TO_BOUNDARY), _longest(density, change, _DENSITY_DROP)) * dx
-    own["z"] = torch.from_numpy(z + _longest(z, dz, _TO_BOUNDARY) * dz)
-    return _evaluate(problem, x)
+    return x, z + _longest(z, dz, _TO_BOUNDARY) * dz
 
 
-def _evaluate(problem: DenseLikelihood, x: Array) -> Evaluation:
-    there = problem.evaluate([point_at(x / x.sum())]) if x.min() > 0 else None
-    if there is None:
-        raise StepError("The Newton step is not finite.")
-    return there
+def _evaluate(problem: Any, x: Array, here: Evaluation) -> tuple[Evaluation, Flags]:
+    x = x / x.sum()
+    point = Point(torch.from_numpy(x), torch.from_numpy(np.log(x)))
+    found: tuple[Evaluation, Flags] = problem.evaluate([point], here, x.min() > 0)
+    return found
 
 
 def _longest(values: Array, change: Array, share: float) -> float:

@@ -3,17 +3,28 @@
 import importlib
 import math
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
+import numpy as np
+import torch
 from torch import Tensor
+
+from ..arrays import cast
+from ..host import Numbers
+from ..labels import listed
+from ..numerics import has_float64
 
 Status = Literal["converged", "max_evals", "stalled"]
 
+_STATUSES: tuple[Status, ...] = get_args(Status)  # from best to worst
 _MOST_SHOWN = 10
 
 
 class Record(NamedTuple):
-    """One iterate of a solve. Where the gap is infinite, `gap` holds the residual."""
+    """One iterate of a solve. Where the gap is infinite, `gap` holds the residual.
+
+    For a batch it has the sum of the values and the largest gap.
+    """
 
     evaluations: int
     value: float
@@ -24,33 +35,36 @@ class Record(NamedTuple):
 class Result:
     """A solution and its certificate. Every figure is true of the `x` returned.
 
+    For a batch, `value`, `gap`, `residual` and `converged` are tensors with an entry for each
+    problem, and `status` is the worst of them.
+
     Attributes:
         x: The solution, a detached tensor.
         value: The loss there, with the regularizer.
         gap: For a convex loss, at least value - optimum. It is inf where no finite bound exists.
         residual: The largest entry of |x - Euclidean prox(x - grad)|.
-        status: "converged" if the gap, or where that is infinite the residual, is within `tol`.
-            Otherwise "max_evals" or "stalled".
+        status: "converged", "max_evals" if the budget ran out first, or "stalled".
         evaluations: How often the loss and its gradient were computed.
         history: A named tuple `(evaluations, value, gap)` for each iterate.
         names: A list of the labels along the last dim of `x`, or None if the inputs had none.
     """
 
     x: Tensor
-    value: float
-    gap: float
-    residual: float
+    value: Any
+    gap: Any
+    residual: Any
     status: Status
     evaluations: int
     history: list[Record]
     names: list[Any] | None = None
     _row_names: list[Any] | None = field(default=None, kw_only=True)
     _given_loss: bool = field(default=True, kw_only=True)  # False for a fit, whose loss is ours
+    _statuses: Tensor | None = field(default=None, kw_only=True)  # of a batch, by their rank
 
     @property
-    def converged(self) -> bool:
-        """Whether the status is "converged"."""
-        return self.status == "converged"
+    def converged(self) -> Any:
+        """Whether the problem is solved."""
+        return self.status == "converged" if self._statuses is None else self._statuses == 0
 
     def to_pandas(self) -> Any:
         """A copy of `x` with its labels: a Series, or for a matrix a DataFrame."""
@@ -68,6 +82,8 @@ class Result:
         return pandas.Series(values.reshape(-1), names)
 
     def __repr__(self) -> str:
+        if self._statuses is not None:
+            return self._counted(self._statuses.cpu().numpy())
         figures = (
             f"Result(status={self.status!r}, value={self.value:.10g}, gap={self.gap:.2g}, "
             f"residual={self.residual:.2g}, evaluations={self.evaluations}"
@@ -78,19 +94,57 @@ class Result:
             shown = "\n".join([f"{figures})", *_largest_first(self.names, self.x.tolist())])
         return shown if self.converged else f"{shown}\nNot converged. {self._advice()}"
 
+    def _counted(self, statuses: Any) -> str:
+        counts = zip(np.bincount(statuses, minlength=1), _STATUSES, strict=False)
+        tally = ", ".join(f"{count} {status}" for count, status in counts if count)
+        shown = (
+            f"Result({len(statuses)} problems: {tally or 'nothing to solve'}; largest "
+            f"gap={_largest(self.gap):.2g}, evaluations={self.evaluations},\n       x={self.x!r})"
+        )
+        if self.status == "converged":
+            return shown
+        names = self._row_names if self.x.ndim == 2 else None
+        failed = [int(at) if names is None else names[at] for at in statuses.nonzero()[0]]
+        return f"{shown}\nNot converged: {listed(failed)}. {self._advice()}"
+
     def _advice(self) -> str:
         kinks = " If the loss has kinks, use method='mirror_descent'." if self._given_loss else ""
         if self.status == "max_evals":
             return f"Try a larger max_evals or tol, or go on from x0=result.x.{kinks}"
-        reached = self.gap if math.isfinite(self.gap) else self.residual
+        reached = _largest(self.gap if math.isfinite(_largest(self.gap)) else self.residual)
         stalled = f"No step improves on this. If rounding is the limit, try tol={2 * reached:.1g}"
         if not self._given_loss:
             return f"{stalled}."
-        precision = "scale the loss down" if self.x.element_size() == 8 else "use float64"
+        precision = "" if self.x.element_size() == 8 else " or use float64"
         return (
-            f"{stalled} or {precision}.{kinks} The loss must be deterministic, with a correct "
-            "gradient."
+            f"{stalled}{precision}.{kinks} The loss must be deterministic, with a correct gradient."
         )
+
+
+def assemble(
+    x: Tensor,
+    value: Numbers,
+    gap: Numbers,
+    residual: Numbers,
+    status: Numbers,
+    evaluations: int,
+    history: list[Record],
+) -> Result:
+    """The result of one problem or of a batch. A status is given by its rank."""
+    if not np.ndim(value):
+        figures = float(value), float(gap), float(residual)
+        return Result(x, *figures, _STATUSES[status], evaluations, history)
+    dtype = torch.float64 if has_float64(x.device) else torch.float32
+    value, gap, residual = (
+        cast(torch.from_numpy(own), dtype, x.device) for own in (value, gap, residual)
+    )
+    ranks = torch.from_numpy(np.broadcast_to(status, len(x)).copy()).to(x.device)
+    worst = _STATUSES[np.max(status, initial=0)]
+    return Result(x, value, gap, residual, worst, evaluations, history, _statuses=ranks)
+
+
+def _largest(figure: Any) -> float:
+    return max(figure.tolist(), default=0.0) if isinstance(figure, Tensor) else float(figure)
 
 
 def _largest_first(names: list[Any], weights: list[float]) -> list[str]:

@@ -1,24 +1,34 @@
 """A solver's first point."""
 
-import math
-
+import numpy as np
 from torch import Tensor
 
-from ..engine.search import Evaluation
+from ..engine.problem import Evaluation
 from ..geometry.prox import Prox
+from ..host import Flags, every, fetch, finite
+from ..labels import Labels, label_at
 from ..numerics import weight_floor
 from ..point import Point
-from .problem import Problem
+from .problem import TensorProblem
 
 
-def evaluate_start(problem: Problem, x0: Tensor) -> Evaluation:
+def evaluate_start(problem: TensorProblem, x0: Tensor, problems: Labels = None) -> Evaluation:
     """Evaluate at x0, moved off the kernel's boundary and onto the constraint."""
     prox = problem.prox
-    start = problem._evaluate([_first_point(prox, x0.detach().to(prox.layout.work, copy=True))])
-    if not math.isfinite(start.value):
-        raise ValueError(f"The loss is {start.value} at x0. Start where it is finite.")
-    if not prox.layout.all_finite(start.grads[0]):
-        raise ValueError("The gradient is not finite at x0. Start where the loss is smooth.")
+    start = problem.call([_first_point(prox, x0.detach().to(prox.layout.work, copy=True))])
+
+    def place(sound: Flags) -> str:
+        return f" of problem {label_at(problems, int(sound.argmin()))}" if sound.ndim else ""
+
+    if not every(sound := finite(start.value)):
+        value = np.ravel(start.value)[sound.argmin()]
+        raise ValueError(f"The loss is {value} at x0{place(sound)}. Start where it is finite.")
+    if not every(finite(start.size)):
+        sound = finite(*fetch([[prox.layout.total(start.grads[0] * 0)]]))
+        if not every(sound):
+            raise ValueError(
+                f"The gradient is not finite at x0{place(sound)}. Start where the loss is smooth."
+            )
     return start
 
 

@@ -2,52 +2,62 @@
 
 import math
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from ..arrays import cast, widened
-from ..engine.search import Evaluation
-from .driver import Driver
+from ..host import ONE, YES, ZERO, Numbers, fetch, finite, pick, some
+from .journal import Journal
 from .result import Result
 
 
-def solve_nonsmooth(driver: Driver, start: Evaluation) -> Result:
+def solve_nonsmooth(journal: Journal) -> Result:
     """Take normalized 1/√k steps, and return the best iterate.
 
     Each f(xᵢ) + ⟨gᵢ, x - xᵢ⟩ lies below f, and so does any average of them. The minimum of that
     average is a lower bound on the optimum, even though the gap at a kink never shrinks.
     """
-    problem, prox, here = driver.problem, driver.problem.prox, start
-    first = start.points[0]
-    corner = prox.lift(prox.penalty.minimizer(start.grads[0], first)).with_mask(None)
-    radius = math.sqrt(prox.divergence(corner, first).sum().nan_to_num(0, 0, 0)) or 1.0
-    best_value, gap = problem.total(start), problem.gap(start)
-    lower_bound = best_value - gap
-    with driver.running(start):
-        k = 0
-        while driver.best_error > driver.goal and radius > problem.eps:
+    problem, here = journal.problem, journal.best
+    prox, layout, first = problem.prox, problem.layout, here.points[0]
+
+    def number(total: Tensor) -> Numbers:
+        return fetch([[total]])[0]
+
+    corner = prox.lift(prox.penalty.minimizer(here.grads[0], first)).with_mask(None)
+    radius = np.sqrt(number(prox.rows.across(prox.divergence(corner, first))))
+    radius = pick(finite(radius) & (radius > 0), radius, ONE)
+    gap, running, k = problem.gap(here), YES, 0
+    lower_bound = here.total - gap
+    with journal.running():
+        while some(running := ~journal.judgement.done & (radius > problem.eps)):
             k += 1
-            (point,), (g,) = here.points, here.grads
-            t = radius / math.sqrt(k) / max(prox.dual_norm(g, point).norm().item(), 1e-300)
+            (point,), (g,), best = here.points, here.grads, journal.best
+            norms = widened(prox.dual_norm(g, point))
+            t = (
+                radius
+                / math.sqrt(k)
+                / np.maximum(np.sqrt(number(layout.own_total(norms**2))), 1e-300)
+            )
             wide = widened(g)
             if k & (k - 1) == 0:  # early models are loose, so start afresh at each power of two
-                weight, offset, slope = 0.0, 0.0, torch.zeros_like(wide)
-            weight += t
-            offset += t / weight * (here.value - (wide * widened(here.x[0])).sum().item() - offset)
-            slope = slope.lerp(wide, t / weight)
-            best = driver.best
-            model = offset + (slope * widened(best.x[0])).sum().item() + problem.penalty(best)
-            slack = prox.gap(cast(slope, g.dtype, g.device), best.points[0]).sum().item()
-            below = model - slack - problem.noise(here)
-            lower_bound = max(lower_bound, below, problem.total(here) - problem.gap(here))
+                weight, offset, slope = ZERO, ZERO, torch.zeros_like(wide)
+            weight = weight + t
+            intercept = here.value - number(layout.dot(wide, widened(here.x[0])))
+            offset = offset + t / weight * (intercept - offset)
+            share = torch.as_tensor(t / weight, device=wide.device)
+            slope = slope.lerp(wide, share.view(*share.shape, *[1] * (g.ndim - share.ndim)))
+            model = offset + number(layout.dot(slope, widened(best.x[0]))) + best.penalty
+            slack = prox.rows.across(prox.gap(cast(slope, g.dtype, g.device), best.points[0]))
+            below = model - number(slack) - problem.noise(here)
+            lower_bound = np.fmax(np.fmax(lower_bound, below), here.total - problem.gap(here))
 
-            new = problem.evaluate([prox.step(point, g, t)])
-            if new is None:
-                radius /= 2
-                continue
-            here = new
-            if problem.total(here) < best_value:
-                driver.best, best_value = here, problem.total(here)
-            gap = max(best_value - lower_bound, problem.noise(driver.best))
-            driver.best_error = gap if math.isfinite(gap) else problem.residual(driver.best)
-            driver.report(here, best_value, driver.best_error)
-    return driver.result(gap)
+            trial = prox.step(point, g, layout.column(t))
+            here, sound = problem.evaluate([trial], here, running)
+            radius = pick(running & ~sound, radius / 2, radius)
+            if some(sound):
+                best = problem.merge(here.total < best.total, here, best)
+                gap = pick(sound, np.maximum(best.total - lower_bound, problem.noise(best)), gap)
+                journal.keep(sound, best, journal.verdict.judge(best, gap=gap))
+                journal.report(here, best.total, journal.judgement.error)
+    return journal.result(running, gap)
