@@ -9,6 +9,8 @@ nav:
   - Guides:
       - choosing.md
       - mixtures.md
+      - least_squares.md
+      - minimize.md
       - migrating.md
       - frameworks.md
       - distributed.md

@@ -7,9 +7,9 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks import cutest, methods, overhead, scale, solvers, steps, sweep
+from benchmarks import cutest, fits, methods, overhead, scale, solvers, steps, sweep
 
-PARTS = ["steps", "methods", "solvers", "scale", "overhead", "sweep", "cutest"]
+PARTS = ["steps", "methods", "solvers", "scale", "overhead", "sweep", "cutest", "fits"]
 
 
 def main() -> None:
@@ -35,6 +35,7 @@ def main() -> None:
         "overhead": overhead.main,
         "sweep": sweep.main,
         "cutest": cutest.main,
+        "fits": fits.main,
     }
     with threadpool_limits(1):
         for name, run in rest.items():

@@ -1,7 +1,9 @@
-"""fit_mixture_weights on large tables, each in a fresh process so that its memory shows."""
+"""Fits of large tables, each in a fresh process so that its memory shows."""
 
+import tempfile
 import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from scipy import sparse
@@ -58,7 +60,28 @@ def measure(name: str) -> None:
     )
 
 
+def measure_mapped(path: Path, fit: str) -> None:
+    """Pages of the file are the system's to drop, so only the process's own memory counts."""
+    table = np.load(path, mmap_mode="r")
+    target = np.asarray(table[:, :5].mean(1)) + np.float32(0.01) * table[::-1, 7]
+    task = partial(getattr(tm, fit), table, *[target] * (fit == "least_squares"))
+    start = time.perf_counter()
+    result, megabytes = with_peak_memory(task, lambda info: info.rss - info.shared)
+    cells = [f"{table.nbytes / 1e6:.0f}", f"{time.perf_counter() - start:.2f}", f"{megabytes:.0f}"]
+    row(f"{len(table):,} × 50", [fit, *cells, result.status])
+
+
 def main() -> None:
     header("Table", ["Its MB", "Evaluations", "Seconds", "Peak extra MB", "True gap"])
     for name in TABLES:
         in_fresh_process(measure, name)
+    header("Memory-mapped float32", ["Fit", "Its MB", "Seconds", "Peak extra MB", "Status"])
+    block = tall(10**5).astype(np.float32)[np.random.default_rng(0).permutation(10**5)]
+    with tempfile.TemporaryDirectory() as folder:
+        for rows in (10**6, 10**7):
+            path = Path(folder, f"{rows}.npy")
+            stored = np.lib.format.open_memmap(path, "w+", np.float32, (rows, 50))
+            stored.reshape(-1, *block.shape)[:] = block
+            del stored
+            for fit in ("least_squares", "fit_mixture_weights"):
+                in_fresh_process(measure_mapped, path, fit)

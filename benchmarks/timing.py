@@ -39,15 +39,15 @@ def fastest(task: Callable) -> float:
     return min(times)
 
 
-def with_peak_memory(task: Callable):
+def with_peak_memory(task: Callable, size: Callable = lambda info: info.rss):
     """The task's result, and how many MB the resident memory rose, sampled each millisecond."""
     gc.collect()
     process, finished = psutil.Process(), threading.Event()
-    samples = [process.memory_info().rss]
+    samples = [size(process.memory_info())]
 
     def watch():
         while not finished.wait(0.001):
-            samples.append(process.memory_info().rss)
+            samples.append(size(process.memory_info()))
 
     watcher = threading.Thread(target=watch)
     watcher.start()
@@ -56,7 +56,7 @@ def with_peak_memory(task: Callable):
     finally:
         finished.set()
         watcher.join()
-    return result, (max(*samples, process.memory_info().rss) - samples[0]) / 1e6
+    return result, (max(*samples, size(process.memory_info())) - samples[0]) / 1e6
 
 
 def in_fresh_process(function: Callable, *arguments):

@@ -35,3 +35,8 @@ def test_group_dro():
 def test_branches():
     accuracy, open_gates, *weights = example("branches").train(logits=False, seed=0)
     assert accuracy > 0.95 and open_gates < 56 and abs(sum(weights) - 1) < 1e-6
+
+
+def test_unmixing():
+    *baselines, through_the_solve = example("unmixing").main(steps=200).values()
+    assert through_the_solve < min(baselines)

@@ -12,8 +12,10 @@ from .optim.frank_wolfe import FrankWolfe
 from .optim.lbfgs import MirrorLBFGS
 from .optim.mirror_descent import EntropicMD, MirrorDescent
 from .regularizers import L1, Anchor, SquaredL2
+from .solve.least_squares import least_squares
 from .solve.minimize import minimize
 from .solve.mixture import fit_mixture_weights
+from .solve.quadratic import minimize_quadratic
 from .solve.result import Result
 
 __version__ = "0.1.0"
@@ -37,7 +39,9 @@ __all__ = [
     "StepError",
     "fit_mixture_weights",
     "kernels",
+    "least_squares",
     "minimize",
+    "minimize_quadratic",
     "project",
     "prox",
 ]

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from .cells import text_error
-from .labels import Axes, is_pandas, order_for, place
+from .labels import Axes, Labels, is_pandas, names_in, order_for, place
 from .numerics import has_float64, has_values
 
 _AXES = "_axis_labels"
+_SHARED_INTEGERS = ("uint8", "int8", "int16", "int32", "int64")
 
 
 class Labelled(NamedTuple):
@@ -33,6 +34,52 @@ class Labelled(NamedTuple):
                 values = values.index_select(dim, torch.tensor(order, device=values.device))
                 axes[dim] = wanted[dim]
         return self._replace(values=values, axes=tuple(axes))
+
+    def with_last_dim(self, size: int, labels: Labels, owner: str) -> "Labelled":
+        """As (size,) or (problems, size), with an entry for each of `owner`, in their order."""
+        shape = tuple(self.values.shape)
+        if len(shape) == 2 and shape[0] == size:
+            first, second, wanted = (
+                {*([] if own is None else own)} for own in (*self.axes, labels)
+            )
+            by_label = names_in(self.axes[0]) is not None and first == wanted != second
+            if shape[1] != size or by_label:
+                remedy = "pass its one column" if shape[1] == 1 else f"pass {self.name}.T"
+                raise ValueError(
+                    f"{self.name} has shape {shape}, and fits {owner} only when transposed. Each "
+                    f"row of it is one problem, so {remedy}."
+                )
+        matched = self.matched((labels,), owner)
+        if len(shape) not in (1, 2) or matched.values.shape[-1] != size:
+            table, _, kind = owner.rpartition("'s ")
+            raise ValueError(
+                f"{self.name} has shape {shape}, but {table} has {size} {kind}. Give it one entry "
+                "for each, or for a batch one such row for each problem."
+            )
+        return matched
+
+    def require_finite(
+        self, counted: Tensor | None = None, row_dim: int = -1, counts_problems: bool = False
+    ) -> None:
+        """Rows that are not `counted`, (rows,) or (problems, rows), may hold anything."""
+        values = self.values
+        if not values.numel():
+            return
+        # The extremes of each row spare a large table a mask of its own size.
+        ends = (values,) if row_dim == -1 else (values.amin(-1), values.amax(-1))
+        faulty = ~(ends[0].isfinite() & ends[-1].isfinite())
+        if counted is not None:
+            faulty &= (counted.any(0) if counted.ndim > faulty.ndim else counted).to(faulty.device)
+        if faulty.any():
+            index = faulty.nonzero()[0].tolist()
+            index += (
+                [] if row_dim == -1 else (~values[tuple(index)].isfinite()).nonzero()[0].tolist()
+            )
+            found = "NaN" if values[tuple(index)].isnan() else "infinite"
+            raise ValueError(
+                f"{self.name} is {found} in {place(self.axes, index, counts_problems)}. Fill it "
+                "in, or leave it out."
+            )
 
     def where(self, condition: Tensor) -> str:
         """The first entry at which the condition holds, to end a clause of an error."""
@@ -55,11 +102,11 @@ class Labelled(NamedTuple):
         return self.values
 
 
-def read(data: Any, name: str) -> Labelled:
+def read(data: Any, name: str, *, as_stored: bool = False) -> Labelled:
     """Real numbers, with NaN for those that are missing.
 
     A tensor keeps its dtype and device. Anything else is on the CPU, and in float64 unless it is
-    an array of shorter floats.
+    an array of shorter floats or, `as_stored`, of integers that torch can share.
     """
     if isinstance(data, Tensor):
         if data.is_complex():
@@ -78,7 +125,7 @@ def read(data: Any, name: str) -> Labelled:
         ) from error
     axes = _axes(data, cells.shape)
     try:
-        array = _floats(cells, widen=isinstance(data, list | tuple))
+        array = _floats(cells, isinstance(data, list | tuple), as_stored)
     except (TypeError, ValueError, OverflowError) as error:
         raise text_error(name, cells, axes) from error
     return Labelled(name, _shared(array), axes, array is not cells)
@@ -92,6 +139,29 @@ def cast(values: Tensor, dtype: torch.dtype, device: torch.device | str) -> Tens
 def widened(values: Tensor) -> Tensor:
     """In float64, and so on the CPU if their own device has none."""
     return (values if has_float64(values.device) else values.cpu()).double()
+
+
+def on_solving_device(given: Labelled) -> Labelled:
+    """Where it is, or on the CPU if its device has no float64."""
+    values = given.values
+    return (
+        given
+        if values.is_cpu or has_float64(values.device)
+        else given._replace(values=values.cpu())
+    )
+
+
+def is_tracked_input(given: Any) -> bool:
+    """Whether this is a tensor that needs a gradient, or a list with one."""
+    items = given if isinstance(given, list | tuple) else [given]
+    return any(isinstance(item, Tensor) and item.requires_grad for item in items)
+
+
+def tracked(given: Any, values: Tensor, like: Tensor) -> Tensor:
+    """An argument in float64 beside `like`, with its graph. `values` is what `read` made of it."""
+    if is_tracked_input(given):
+        values = (given if isinstance(given, Tensor) else torch.stack(list(given))).to_dense()
+    return cast(values, torch.float64, like.device)
 
 
 def column_kinds(data: Any) -> list[str] | None:
@@ -121,10 +191,12 @@ def _cells(data: Any) -> Any:
     return cells
 
 
-def _floats(cells: Any, widen: bool) -> Any:
+def _floats(cells: Any, widen: bool, as_stored: bool) -> Any:
     """The array itself if torch can share it, and otherwise a copy."""
     short = cells.dtype.kind == "f" and cells.itemsize < 8 and not widen
     dtype = np.dtype(f"f{cells.itemsize}" if short else "f8")
+    if as_stored and not widen and cells.dtype.name in _SHARED_INTEGERS:
+        dtype = np.dtype(cells.dtype.name)
     regular = all(stride >= 0 and stride % dtype.itemsize == 0 for stride in cells.strides)
     return cells.astype(dtype, copy=not (regular and cells.flags.aligned))
 

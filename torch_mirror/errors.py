@@ -1,10 +1,12 @@
 """How the library reports trouble."""
 
+import contextlib
 import importlib
 import os
 import sys
 import warnings
 from types import FrameType, ModuleType
+from typing import Any
 
 import torch
 
@@ -22,6 +24,13 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
+
+
+def progress_bar(unit: str, total: int | None = None, shown: bool = True) -> Any:
+    """A context that gives a tqdm bar, or None if it is not `shown`."""
+    if not shown:
+        return contextlib.nullcontext()
+    return import_extra("tqdm.auto", "progress").tqdm(total=total, unit=unit)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -66,10 +66,13 @@ def label_at(labels: Labels, index: int) -> str:
     return str(index) if labels is None else listed([labels[index]])
 
 
-def place(axes: Axes, index: Sequence[int]) -> str:
+def place(axes: Axes, index: Sequence[int], counts_problems: bool = False) -> str:
     """One entry of an array, such as "row 3, column 'a'"."""
     shown = [label_at(labels, int(at)) for labels, at in zip(axes, index, strict=True)]
-    return "row {}, column {}".format(*shown) if len(shown) == 2 else f"entry {', '.join(shown)}"
+    form = {2: "row {}, column {}", 3: "problem {}, row {}, column {}"}.get(len(shown))
+    if counts_problems:
+        form = "problem {}, entry {}"
+    return f"entry {', '.join(shown)}" if form is None else form.format(*shown)
 
 
 def listed(labels: Iterable[Any]) -> str:

@@ -21,6 +21,7 @@ from torch.distributed.tensor import Shard, distribute_tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_mirror as tm
+from tests.frameworks import split_rows
 from tests.support import ROWS, assert_near
 
 
@@ -231,6 +232,8 @@ def scenarios(folder):
             f"bad-gradient-{constraint}",
             partial(a_bad_gradient_on_one_rank_stops_both, constraint),
         )
+    for scenario in split_rows.SCENARIOS:
+        yield scenario.__name__, scenario
     yield "zero-redundancy", zero_redundancy
     yield "bucket-views", a_wiped_bucket_is_no_gradient
     for name in ("EntropicMD", "MirrorAdam", "BregmanPG-search"):

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +11,13 @@ from ..numerics import clamp
 from ..point import Point
 from ..rows import Rows
 from ..values import Bound, Value, anywhere
+
+
+class Limits(NamedTuple):
+    lower: Tensor
+    upper: Tensor
+    total: float | None = None
+    at_most: bool = False
 
 
 class FeasibleSet(ABC):
@@ -72,6 +80,17 @@ class FeasibleSet(ABC):
     def widest_gap(self, g: Tensor, point: Point) -> tuple[Tensor, Tensor]:
         """`gap` at the best vertex."""
         return self.gap(g, point.x, self.vertex(g, point))
+
+    def as_limits(self) -> Limits | None:
+        """The set, if it is no more than bounds and one sum for each row."""
+        return None
+
+    def normals(self, x: Tensor) -> Tensor | None:
+        """(problems or 1, count, entries): what the equations that hold at x are made of.
+
+        None if the set's faces are not flat.
+        """
+        return None
 
     def out_of_reach(self, point: Point) -> Tensor | bool:
         """The rows whose masks leave no feasible point."""

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..point import Point
 from ..values import Bound, as_interval, assign
-from .base import Constraint, FeasibleSet
+from .base import Constraint, FeasibleSet, Limits
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +71,12 @@ class BoxSet(FeasibleSet):
         terms = g * (point.x - self.lower.where(g > 0, self.upper))
         gap = self.rows.sum(terms.nan_to_num_(0, math.inf).abs_())  # NaN is no slope times no bound
         return gap, gap
+
+    def as_limits(self) -> Limits | None:
+        return Limits(self.lower, self.upper)
+
+    def normals(self, x: Tensor) -> Tensor | None:
+        return x.new_zeros(1, 0, x.shape[len(self.layout.batch) :].numel())
 
     def limits(self, point: Point) -> tuple[Tensor, Tensor]:
         """The bounds, with masked entries pinned where they are."""

@@ -12,7 +12,7 @@ from ..numerics import saturate, weight_floor
 from ..point import Point
 from ..rows import Rows
 from ..values import Bound, anywhere, as_number, assign
-from .base import Constraint, FeasibleSet
+from .base import Constraint, FeasibleSet, Limits
 from .box import BoxSet, interval
 
 
@@ -94,6 +94,17 @@ class SimplexSet(BoxSet):
 
     gap = FeasibleSet.gap
 
+    def as_limits(self) -> Limits | None:
+        return Limits(self.lower, self.upper, self.total, self.at_most)
+
+    def normals(self, x: Tensor) -> Tensor | None:
+        short = torch.finfo(self.layout.dtype).eps ** 0.6 * self._size(x)
+        full, lead = self.rows.sum(x) >= self.total - short, len(self.layout.batch)
+        count = full.shape[lead:].numel()
+        rows = torch.arange(count, device=x.device)
+        members = rows.view(full.shape[lead:]).expand(x.shape[lead:]).flatten() == rows[:, None]
+        return (members & full.reshape(-1, count, 1) if self.at_most else members[None]).to(x.dtype)
+
     def out_of_reach(self, point: Point) -> Tensor:
         lower, upper = (self.rows.sum(end.expand_as(point.x)) for end in self.limits(point))
         slack = 1e-6 * abs(self.total)
@@ -103,8 +114,10 @@ class SimplexSet(BoxSet):
     def tidy(self, x: Tensor, out: Tensor | None = None) -> Tensor:
         x = super().tidy(x)
         excess = self.rows.sum(x) - self.total
-        if self.at_most:
-            excess = excess.clamp(min=0)
+        return self.less(x, excess.clamp(min=0) if self.at_most else excess)
+
+    def less(self, x: Tensor, excess: Tensor) -> Tensor:
+        """x with this much taken from each row, and none from an entry on a bound."""
         slack = torch.minimum(x - self.lower, self.upper - x)
         return x - slack * (excess / self.rows.sum(slack)).nan_to_num(0).clamp(-0.5, 0.5)
 

@@ -1,6 +1,7 @@
-"""Putting entries that belong on a bound exactly there."""
+"""The face of a set on which a solution lies, and putting it exactly there."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,11 +10,11 @@ from torch import Tensor
 from ..constraints.simplex import PlainSimplexSet, SimplexSet
 from ..host import ZERO, Flags, Numbers, fetch, some
 from ..point import Point
+from .local import NEARLY_FULL
 from .prox import Prox
 from .separable import SeparableProx
 
 _REACHES = (3e-2, 3e-3, 3e-4, 3e-5, 3e-6, 3e-7)
-_NEARLY_FULL = 1e-3
 
 
 def rounded_points(
@@ -31,7 +32,7 @@ def rounded_points(
     distance = (x - bounds).abs()
     away = distance.masked_fill(distance == 0, torch.inf)
     size, nearest = fetch([[layout.largest(x.abs()), layout.largest(-away)]])
-    size = size if isinstance(feasible, SimplexSet) else np.maximum(size, 1.0)
+    size = np.maximum(size, _least_size(prox))
     if not some(-nearest < _REACHES[0] * size):
         return
     # Each entry is chosen at every reach above its own, as a share of the size.
@@ -46,6 +47,9 @@ def rounded_points(
             return
         if some(wanted := wanted & (count != last_count)):
             rounded = feasible.tidy(bounds.where(chosen, x))
+            if isinstance(feasible, SimplexSet) and feasible.at_most:  # a full row stays full
+                full = prox.rows.sum(x) > feasible.total - NEARLY_FULL * abs(feasible.total)
+                rounded = feasible.less(rounded, prox.rows.sum(rounded - x) * full)
             if prox.penalty.lasso:  # tidying knows nothing of the bound at zero
                 rounded = rounded.masked_fill((x == 0) | (chosen & (bounds == 0)), 0)
             (faults,) = fetch([[layout.total((~feasible.contains(rounded)).to(x.dtype))]])
@@ -53,7 +57,45 @@ def rounded_points(
         last_count = count
 
 
-def _bounds_ahead(prox: SeparableProx, x: Tensor, pressure: Tensor) -> tuple[Tensor, Tensor]:
+class Tangent(NamedTuple):
+    """The face of a solution.
+
+    Attributes:
+        free: The entries that are on no bound or kink.
+        normals: As `FeasibleSet.normals` gives them.
+        urgency: How hard each entry is pressed toward a bound, for each unit of its distance.
+    """
+
+    free: Tensor
+    normals: Tensor
+    urgency: Tensor
+
+
+def tangent_at(prox: Prox, x: Tensor, g: Tensor | None) -> Tangent | None:
+    """None if the face is not flat, or not known.
+
+    g includes the smooth part of the penalty. Without it, x is taken to be exactly on its face.
+    """
+    if (normals := prox.set.normals(x)) is None:
+        return None
+    free = (prox.set.lower < x) & (x < prox.set.upper)
+    free = free & (x != 0) if prox.penalty.lasso else free
+    if g is None:
+        return Tangent(free, normals, x.new_zeros(()))
+    bounds, pressure = _bounds_ahead(prox, x, prox.set.deviation(g, Point(x, x)))
+    distance = (x - bounds).abs()
+    near = distance < _REACHES[2] * prox.rows.max(x.abs()).clamp(min=_least_size(prox))
+    return Tangent(free, normals, (pressure.abs() / distance).where(near, 0))
+
+
+def _least_size(prox: Prox) -> float:
+    """What x is measured against, where all of it may be on its way to zero."""
+    if isinstance(prox.set, SimplexSet):
+        return abs(prox.set.total) * prox.set.at_most / prox.rows.length
+    return 1.0
+
+
+def _bounds_ahead(prox: Prox, x: Tensor, pressure: Tensor) -> tuple[Tensor, Tensor]:
     """The bound toward which each entry is pressed, and how hard, given the smooth gradient."""
     feasible = prox.set
     lower, upper = feasible.lower, feasible.upper
@@ -67,7 +109,7 @@ def _bounds_ahead(prox: SeparableProx, x: Tensor, pressure: Tensor) -> tuple[Ten
         slack = (x - lower).minimum(upper - x)
         level = (prox.rows.sum(slack * pressure) / prox.rows.sum(slack)).nan_to_num(0)
         binds = (level < 0) & (
-            prox.rows.sum(x) > feasible.total - _NEARLY_FULL * abs(feasible.total)
+            prox.rows.sum(x) > feasible.total - NEARLY_FULL * abs(feasible.total)
         )
         pressure = pressure - (level * binds if feasible.at_most else level)
     return torch.where(pressure > 0, lower, upper), pressure

@@ -21,6 +21,8 @@ DEEPEST_CUT = 4.0
 # The history knows nothing of an entry with less than this share of the mean weight in the metric.
 # So such an entry never moves against its own gradient.
 NEGLIGIBLE = 1e-3
+#: A row whose sum is within this share of its most is about to meet it.
+NEARLY_FULL = 1e-3
 
 
 def smooth_gradient(prox: Prox, g: Tensor, point: Point) -> Tensor:
@@ -35,12 +37,14 @@ class LocalModel:
 
     Attributes:
         gradient: That of f + ψ on the face.
+        descent: The same, for a move that may also bring a row up to its total.
     """
 
     _signs: Tensor | None = None  # of the entries under a lasso
     _binding: Tensor | None = None  # the rows that keep their sum, if not all do
     _slope: Tensor | None = None  # the metric of a separable kernel
     _shares: Tensor | None = None  # the same, as shares of the rows that keep their sum
+    _push: Tensor | None = None
     _creep: Tensor | None = None  # how the held entries move
 
     def __init__(
@@ -57,6 +61,7 @@ class LocalModel:
         self._separable = isinstance(prox, SeparableProx)
         if prox.penalty.lasso or (isinstance(prox, SeparableProx) and prox.has_walls):
             self._find_face(g, step, shunned)
+        given = self.gradient
         if isinstance(prox, SeparableProx):
             self._slope = prox.inverse_curvature(point.x, self._free)
             if isinstance(prox.set, SimplexSet):
@@ -64,6 +69,13 @@ class LocalModel:
                 shares = (slope / prox.rows.sum(slope)).nan_to_num_(0)
                 self._shares = shares if self._binding is None else shares * self._binding
             self.gradient = self.gradient if self._free is None else self.centred(self.gradient)
+        self.descent = self.gradient
+        if self._binding is not None:
+            # The part of a plain step that only presses on the total keeps a step from falling
+            # short of it, and the projection takes back whatever is too much.
+            pressure = (given - self.gradient).clamp(max=0)
+            self._push = pressure * step
+            self.descent = self.gradient + pressure * ~prox.set.is_full(point.x)  # type: ignore[attr-defined]
 
     def _find_face(self, g: Tensor, step: Step, shunned: Tensor | None) -> None:
         """Hold the entries that a plain step leaves on a bound or a kink."""
@@ -83,7 +95,8 @@ class LocalModel:
         held = held if point.mask is None else held | point.mask
         self._free, self._point = ~held, point.with_mask(held) if self._separable else point
         if isinstance(feasible, SimplexSet) and feasible.at_most:
-            self._binding = feasible.is_full(x) & feasible.is_full(trial)
+            near = prox.rows.sum(x) >= feasible.total - NEARLY_FULL * abs(feasible.total)
+            self._binding = near & feasible.is_full(trial)
 
     def centred(self, v: Tensor) -> Tensor:
         """v less the multiplier that keeps each slice's sum, which the metric ignores."""
@@ -125,6 +138,7 @@ class LocalModel:
         if self._creep is not None:
             point = point.with_x(point.x + self._creep * length)
         direction = self._limited(self.centred(direction))
+        direction = direction if self._push is None else direction + self._push
         if self._free is not None and not self._separable:  # or the mask holds them
             direction = direction * self._free
         if self._signs is None:

@@ -142,7 +142,7 @@ class LBFGSSearch(Search):
             model.move(direction, prox.layout.column(self._length), t).with_mask(point.mask)
             for model, direction, prox, t, point in moves
         ]
-        return problem.short_of_walls(points, x), [model.gradient for model in models], scale
+        return problem.short_of_walls(points, x), [model.descent for model in models], scale
 
     def _judge(
         self,

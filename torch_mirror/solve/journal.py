@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..engine.problem import Evaluation
-from ..errors import import_extra
+from ..errors import progress_bar
 from ..host import Flags, Numbers, every, pick, some
 from .problem import OutOfEvaluations, TensorProblem
 from .result import Record, Result, assemble
@@ -23,10 +23,14 @@ class Wishes(NamedTuple):
     rtol: float
     progress: bool
     callback: Callable[[Tensor], Any] | None
+    differentiable: bool = False
 
     def checked(self) -> "Wishes":
         tol = None if self.tol is None else checked_tolerance(self.tol, "tol")
-        return self._replace(tol=tol, rtol=checked_tolerance(self.rtol, "rtol"))
+        rtol = checked_tolerance(self.rtol, "rtol")
+        # A derivative is only as exact as the solution, so that is made as exact as it can be.
+        exacting = self.differentiable and tol is None
+        return self._replace(tol=tol, rtol=min(rtol, 1e-13) if exacting else rtol)
 
 
 class Journal:
@@ -48,7 +52,7 @@ class Journal:
     def running(self) -> Iterator[None]:
         """The span of a solve, which ends quietly when the budget does."""
         if self._wishes.progress:
-            self._bar = import_extra("tqdm.auto", "progress").tqdm(unit=" evaluations")
+            self._bar = progress_bar(" evaluations")
         try:
             self.report(self.best, self.best.total, self.judgement.error)
             with contextlib.suppress(OutOfEvaluations):

@@ -23,6 +23,7 @@ from ..optim.lbfgs import LBFGSSearch
 from ..regularizers import Regularizer
 from .driver import Driver
 from .function import AutogradProblem, JacobianProblem, as_its_caller_would
+from .implicit import attach_gradients
 from .journal import Journal, Wishes
 from .naming import match_choice, names_of
 from .problem import TensorProblem
@@ -52,6 +53,7 @@ def minimize(
     max_evals: int = 10_000,
     progress: bool = False,
     callback: Callable[[Any], Any] | None = None,
+    differentiable: bool = False,
 ) -> Result:
     """Minimise a function of one tensor over a constraint, and bound the error.
 
@@ -80,6 +82,8 @@ def minimize(
         max_evals: The most calls of `fn`.
         progress: Shows a progress bar; this needs the extra `progress`.
         callback: Called with a copy of each iterate.
+        differentiable: Makes `x` and `value` tensors through which autograd reaches whatever `fn`
+            closes over. `fn` must be twice differentiable by autograd.
 
     Examples:
         >>> target = torch.tensor([0.9, 0.3, -0.5])
@@ -99,6 +103,11 @@ def minimize(
             "numpy=True needs the gradient, since autograd cannot follow NumPy. Pass a function "
             "as jac, or return (value, gradient) from fn and pass jac=True."
         )
+    if differentiable and jac:
+        raise ValueError(
+            "differentiable=True needs a loss that autograd can follow. Write it in torch, and "
+            "leave out jac and numpy."
+        )
     if isinstance(jac, str):
         raise ValueError(
             f"jac must be True or a function, not {jac!r}: a proof needs an exact gradient."
@@ -109,7 +118,9 @@ def minimize(
         choice = match_choice(Choice(kernel, constraint, regularizer, geometry), axes, "x0")
         wrap = partial(as_its_caller_would, like=x0, numpy=numpy)
         fn, gradient = wrap(fn), wrap(jac) if callable(jac) else None
-        wishes = Wishes(tol, rtol, progress, None if callback is None else wrap(callback)).checked()
+        wishes = Wishes(
+            tol, rtol, progress, None if callback is None else wrap(callback), differentiable
+        ).checked()
         with full_precision(x0):
             prox = prox_for(choice, x0, batch)
             problem = (
@@ -118,11 +129,13 @@ def minimize(
                 else AutogradProblem(fn, prox, max_evals)
             )
             result = solve(problem, start, method, wishes)
-    return replace(result, names=names_of(*axes[-1:]), _row_names=names_of(*axes[-2:-1]))
+    result = replace(result, names=names_of(*axes[-1:]), _row_names=names_of(*axes[-2:-1]))
+    return attach_gradients(result, prox, fn) if differentiable else result
 
 
 def solve(problem: TensorProblem, x0: Labelled, method: Method, wishes: Wishes) -> Result:
     prox = problem.prox
+    method = "accelerated" if method == "auto" and not prox.has_dual else method
     stages = [] if method == "mirror_descent" else stages_for(method, prox)
     # Inference mode takes a third off a small op. A user's own geometry may not expect it.
     with np.errstate(all="ignore"), torch.inference_mode(prox.is_portable), torch.no_grad():
@@ -146,10 +159,10 @@ def stages_for(method: Method, prox: Prox) -> list[Stage]:
     return stages
 
 
-def prox_for(choice: Choice, x0: Tensor, batch: bool = False) -> Prox:
+def prox_for(choice: Choice, x0: Tensor, batch: bool = False, quiet: bool = False) -> Prox:
     if x0.is_cpu and x0.ndim == 1 and choice in _PLAIN_CHOICES and not batch:
         return _plain_simplex(len(x0), x0.dtype)
-    return resolve(choice, x0, quiet=x0.numel() == 1, batch=batch)
+    return resolve(choice, x0, quiet=quiet or x0.shape[batch:].numel() == 1, batch=batch)
 
 
 @lru_cache(maxsize=16)

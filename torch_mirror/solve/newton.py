@@ -1,120 +1,115 @@
 """Primal-dual Newton steps for mixture weights, when one side of the table is short.
 
-    minimise  -Σ wᵢ log(Lx)ᵢ + Σx   over x ≥ 0
+    minimise  f(x) = -Σ wᵢ log(Lx)ᵢ   over  lower ≤ x ≤ upper,  Σx = total
 
-Its optimum sums to 1, so only the bounds are left, and Burg's barrier -μ·Σ log x handles those.
-With z the multipliers of the bounds, each step aims at  ∇ = z  and  x·z = μ  for a falling μ.
-
-This is NumPy because it multiplies a matrix by its own transpose in half the work. All the large
-products must then be NumPy's too, or two thread pools fight over the cores.
+With s the distances to the bounds and z their multipliers, each step aims at  ∇f = ν ± z  and
+s·z = μ,  for a falling μ. Each row of x is one problem.
 """
 
+import math
 from collections.abc import Callable
-from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
 
-from ..engine.problem import Evaluation
-from ..engine.search import Search
-from ..host import NO, Flags
-from ..point import Point
+from .bounds import PlainBounds
+from .either import Array, dot, is_lone, least, smaller, times, total
+from .likelihood import Likelihood, gram
 
-Array = Any
-
-_BLOCK = 2**15  # entries of the table that are scaled at a time, which keeps them in the cache
-_SMALL_SYSTEM = 64  # up to here, factoring twice costs less than the calls that reuse a factor
-_EM_STEPS = 2  # they are cheap, and save about one Newton step
-_EM_DAMPING = 0.1  # keeps every weight off the boundary
+_SMALL_SYSTEM = 40  # up to here, an inverse costs less than the calls that reuse a factor
 _TO_BOUNDARY = 0.995
 _DENSITY_DROP = 0.7  # the quadratic model of -log is useless beyond this
+_EM_DAMPING = 0.1  # keeps every weight off the boundary
+
+Solver = Callable[[Array], Array]
 
 
-class NewtonSearch(Search):
-    """Newton steps, after a few of EM. It has no step size to shorten, so one failure ends it."""
-
-    _z: Array = None
-
-    @property
-    def stuck(self) -> Flags:
-        return self.failures > 0
-
-    def _forget_path(self, problem: Any, here: Evaluation, which: Flags) -> None:
-        self._z = None
-
-    def _attempt(self, problem: Any, here: Evaluation, active: Flags) -> tuple[Evaluation, Flags]:
-        for _ in range(_EM_STEPS if self._z is None else 0):
-            x, gradient = here.x[0].numpy(), here.grads[0].numpy()
-            here, _ = _evaluate(problem, x * (_EM_DAMPING - gradient), here)
-        try:
-            x, self._z = _newton_step(problem, here, self._z)
-        except np.linalg.LinAlgError:
-            return here, NO
-        return _evaluate(problem, x, here)
+def em_step(bounds: PlainBounds, x: Array, g: Array) -> Array:
+    """Cheap, and on a plain simplex two of them save about one Newton step."""
+    return bounds.filled(x * (_EM_DAMPING / bounds.total - g))
 
 
-def _newton_step(problem: Any, here: Evaluation, z: Array) -> tuple[Array, Array]:
+def first_multipliers(bounds: PlainBounds, x: Array, g: Array) -> Array:
+    pressure = bounds.sided(g - bounds.level(g)).clip(min=0)
+    return pressure + bounds.gap(x, g) / (x.shape[-1] * bounds.slacks(x))
+
+
+def newton_step(
+    loss: Likelihood, bounds: PlainBounds, x: Array, g: Array, z: Array
+) -> tuple[Array, Array]:
     """A predictor and a corrector (Mehrotra), which solve with the same matrix."""
-    x, density, gradient = here.x[0].numpy(), here.source, here.grads[0].numpy() + 1
-    z = gradient.clip(min=0) + problem.gap(here) / (len(x) * x) if z is None else z
-    solve = _factorize(problem.matrix, np.sqrt(problem.weights) / density, x / z)
+    s = bounds.slacks(x)
+    stiffness = z / s
+    spread = bounds.spread(stiffness)
+    solve = _on_simplex(_factorize(loss, x, spread), x)
+    pull = dot(g, spread) / total(spread) - g
 
-    dx = -solve(gradient)
-    dz = -z - z / x * dx
-    predicted = (x + _longest(x, dx, 1) * dx) @ (z + _longest(z, dz, 1) * dz)
-    mu = x @ z / len(x) * min(predicted / (x @ z), 1) ** 3
-    target = (mu - dx * dz) / x
-    dx = solve(target - gradient)
-    dz = target - z - z / x * dx
+    ds = bounds.sided(solve(pull))
+    dz = -z - stiffness * ds
+    now, predicted = dot(s, z), dot(s + _longest(ds / s, 1) * ds, z + _longest(dz / z, 1) * dz)
+    mu = now / s.shape[-1] * smaller(predicted / now, 1) ** 3
+    target = (mu - ds * dz) / s
+    dx = solve(pull + bounds.net(target))
+    ds = bounds.sided(dx)
+    dz = target - z - stiffness * ds
 
-    change = problem.matrix @ dx
-    x = x + min(_longest(x, dx, _TO_BOUNDARY), _longest(density, change, _DENSITY_DROP)) * dx
-    return x, z + _longest(z, dz, _TO_BOUNDARY) * dz
-
-
-def _evaluate(problem: Any, x: Array, here: Evaluation) -> tuple[Evaluation, Flags]:
-    x = x / x.sum()
-    point = Point(torch.from_numpy(x), torch.from_numpy(np.log(x)))
-    found: tuple[Evaluation, Flags] = problem.evaluate([point], here, x.min() > 0)
-    return found
+    length = _longest(loss.relative_changes(x, dx), _DENSITY_DROP)
+    length = smaller(length, _longest(ds / s, _TO_BOUNDARY))
+    return x + length * dx, z + _longest(dz / z, _TO_BOUNDARY) * dz
 
 
-def _longest(values: Array, change: Array, share: float) -> float:
+def _longest(relative_changes: Array, share: float) -> Array:
     """The longest step up to 1 that lowers no value by more than this share."""
-    return share / max(-float((change / values).min()), share)
+    return -share / smaller(least(relative_changes), -share)
 
 
-def _factorize(table: Array, rows: Array, spread: Array) -> Callable[[Array], Array]:
-    """A solver for BᵀB + diag(1/spread), where B is the table with its rows scaled."""
-    root = np.sqrt(spread)
-    if len(table) >= len(spread):
-        by_columns = _identity_plus(_gram(table, rows), root)
+def _on_simplex(solve: Solver, like: Array) -> Solver:
+    """The same system, with a multiplier that keeps the sum."""
+    counter = solve(like**0)
+    counter /= total(counter)
+
+    def balanced(v: Array) -> Array:
+        change = solve(v)
+        return change - counter * total(change)
+
+    return balanced
+
+
+def _factorize(loss: Likelihood, x: Array, spread: Array) -> Solver:
+    """For the Hessian plus diag(1/spread)."""
+    root = spread**0.5
+    if not loss.is_wide:
+        by_columns = _identity_plus(loss.hessian(x), root)
         return lambda v: root * by_columns(root * v)
     # Woodbury's identity trades the system in the columns for one in the rows.
-    by_rows = _identity_plus(_gram(table.T, root), rows)
-    return lambda v: spread * (v - (rows * by_rows(rows * (table @ (spread * v)))) @ table)
+    table, scales = loss.hessian_factor(x)
+    across = table.swapaxes(-1, -2)
+    by_rows = _identity_plus(gram(across, root), scales)
+    return lambda v: (
+        spread * (v - times(scales * by_rows(scales * times(spread * v, across)), table))
+    )
 
 
-def _gram(tall: Array, scales: Array) -> Array:
-    """BᵀB for B = diag(scales)·tall, without ever holding B."""
-    width = tall.shape[1]
-    gram, height = np.zeros((width, width)), max(_BLOCK // width, 2 * width)
-    for start in range(0, len(tall), height):
-        block = tall[start : start + height] * scales[start : start + height, None]
-        gram += block.T @ block
-    return gram
-
-
-def _identity_plus(gram: Array, scales: Array) -> Callable[[Array], Array]:
-    """A solver for I + diag(scales)·gram·diag(scales). It overwrites `gram`."""
-    gram *= scales
-    gram *= scales[:, None]
-    # A few ulps more on the diagonal outweigh the rounding of the rest.
-    gram.flat[:: len(gram) + 1] = gram.diagonal() * (1 + 1e-14) + 1
-    if len(gram) <= _SMALL_SYSTEM:
-        return partial(np.linalg.solve, gram)
-    factor = torch.from_numpy(np.linalg.cholesky(gram))
+def _identity_plus(matrix: Array, scales: Array) -> Solver:
+    """For I + diag(scales)·matrix·diag(scales), which it overwrites. A failure gives NaN."""
+    matrix *= scales[..., None, :]
+    matrix *= scales[..., None]
+    size = matrix.shape[-1]
+    diagonal = matrix.reshape(*matrix.shape[:-2], -1)[..., :: size + 1]
+    diagonal *= 1 + 1e-14  # a few ulps more outweigh the rounding of the rest
+    diagonal += 1
+    if not is_lone(matrix):
+        factor, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+        return lambda v: torch.linalg.lu_solve(factor, pivots, v[:, :, None])[:, :, 0]
+    # The large products are all NumPy's, or its threads and torch's would fight over the cores.
+    try:
+        lower = np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return lambda v: v * math.nan
+    if size <= _SMALL_SYSTEM:  # the inverse of the matrix itself is not exact enough
+        inverse = np.linalg.inv(lower)
+        return lambda v: inverse.dot(v).dot(inverse)
+    factor = torch.from_numpy(lower)
 
     def solve(v: Array) -> Array:
         half = torch.linalg.solve_triangular(factor, torch.from_numpy(v[:, None]), upper=False)

@@ -16,6 +16,12 @@ class OutOfEvaluations(Exception):
     """The budget is spent."""
 
 
+def checked_budget(budget: int) -> int:
+    if not isinstance(budget, int) or budget < 1:
+        raise ValueError(f"max_evals must be a positive int, not {budget!r}.")
+    return budget
+
+
 class TensorProblem(Problem):
     """What the solvers minimise.
 
@@ -26,10 +32,13 @@ class TensorProblem(Problem):
     lowest: Evaluation
 
     def __init__(self, prox: Prox, budget: int) -> None:
-        if not isinstance(budget, int) or budget < 1:
-            raise ValueError(f"max_evals must be a positive int, not {budget!r}.")
         super().__init__([prox], [1.0], torch.finfo(prox.layout.dtype).eps)
-        self.prox, self.layout, self.budget, self.evaluations = prox, prox.layout, budget, 0
+        self.prox, self.layout, self.budget, self.evaluations = (
+            prox,
+            prox.layout,
+            checked_budget(budget),
+            0,
+        )
 
     @abstractmethod
     def _loss(self, x: Tensor) -> tuple[Numbers, Tensor, Any]:

@@ -16,7 +16,7 @@ from ..numerics import has_float64
 
 Status = Literal["converged", "max_evals", "stalled"]
 
-_STATUSES: tuple[Status, ...] = get_args(Status)  # from best to worst
+STATUSES: tuple[Status, ...] = get_args(Status)  # from best to worst
 _MOST_SHOWN = 10
 
 
@@ -39,7 +39,7 @@ class Result:
     problem, and `status` is the worst of them.
 
     Attributes:
-        x: The solution, a detached tensor.
+        x: The solution, a tensor. It is detached, unless the solve was `differentiable`.
         value: The loss there, with the regularizer.
         gap: For a convex loss, at least value - optimum. It is inf where no finite bound exists.
         residual: The largest entry of |x - Euclidean prox(x - grad)|.
@@ -47,6 +47,7 @@ class Result:
         evaluations: How often the loss and its gradient were computed.
         history: A named tuple `(evaluations, value, gap)` for each iterate.
         names: A list of the labels along the last dim of `x`, or None if the inputs had none.
+        draws: For a bootstrap, a row of weights for each refit. Otherwise None.
     """
 
     x: Tensor
@@ -57,6 +58,7 @@ class Result:
     evaluations: int
     history: list[Record]
     names: list[Any] | None = None
+    draws: Tensor | None = field(default=None, kw_only=True)
     _row_names: list[Any] | None = field(default=None, kw_only=True)
     _given_loss: bool = field(default=True, kw_only=True)  # False for a fit, whose loss is ours
     _statuses: Tensor | None = field(default=None, kw_only=True)  # of a batch, by their rank
@@ -74,7 +76,7 @@ class Result:
             pandas = importlib.import_module("pandas")
         except ImportError as error:
             raise ImportError("to_pandas needs pandas: run pip install pandas.") from error
-        x = self.x.cpu()
+        x = self.x.detach().cpu()
         values = (x.float() if x.element_size() < 4 else x).numpy().copy()
         rows, names = (n if n is None else pandas.Index(n) for n in (self._row_names, self.names))
         if x.ndim == 2:
@@ -85,17 +87,26 @@ class Result:
         if self._statuses is not None:
             return self._counted(self._statuses.cpu().numpy())
         figures = (
-            f"Result(status={self.status!r}, value={self.value:.10g}, gap={self.gap:.2g}, "
-            f"residual={self.residual:.2g}, evaluations={self.evaluations}"
+            f"Result(status={self.status!r}, value={_largest(self.value):.10g}, "
+            f"gap={self.gap:.2g}, residual={self.residual:.2g}, evaluations={self.evaluations}"
         )
-        if self.names is None or self.x.ndim != 1:
+        if (self.names is None and self.draws is None) or self.x.ndim != 1:
             shown = f"{figures},\n       x={self.x!r})"
         else:
-            shown = "\n".join([f"{figures})", *_largest_first(self.names, self.x.tolist())])
+            lines = _largest_first(
+                self.names or range(len(self.x)), self.x.tolist(), self._intervals()
+            )
+            shown = "\n".join([f"{figures})", *lines])
         return shown if self.converged else f"{shown}\nNot converged. {self._advice()}"
 
+    def _intervals(self) -> list[str]:
+        if self.draws is None:
+            return [""] * len(self.x)
+        ends = np.quantile(self.draws.cpu().numpy(), [0.05, 0.95], axis=0).T
+        return [f"90% interval {low:.3g} to {high:.3g}" for low, high in ends]
+
     def _counted(self, statuses: Any) -> str:
-        counts = zip(np.bincount(statuses, minlength=1), _STATUSES, strict=False)
+        counts = zip(np.bincount(statuses, minlength=1), STATUSES, strict=False)
         tally = ", ".join(f"{count} {status}" for count, status in counts if count)
         shown = (
             f"Result({len(statuses)} problems: {tally or 'nothing to solve'}; largest "
@@ -113,6 +124,8 @@ class Result:
             return f"Try a larger max_evals or tol, or go on from x0=result.x.{kinks}"
         reached = _largest(self.gap if math.isfinite(_largest(self.gap)) else self.residual)
         stalled = f"No step improves on this. If rounding is the limit, try tol={2 * reached:.1g}"
+        if not (self._given_loss or math.isfinite(_largest(self.gap))):
+            return "The loss may have no minimum on this set: bound the weights."
         if not self._given_loss:
             return f"{stalled}."
         precision = "" if self.x.element_size() == 8 else " or use float64"
@@ -133,25 +146,27 @@ def assemble(
     """The result of one problem or of a batch. A status is given by its rank."""
     if not np.ndim(value):
         figures = float(value), float(gap), float(residual)
-        return Result(x, *figures, _STATUSES[status], evaluations, history)
+        return Result(x, *figures, STATUSES[status], evaluations, history)
     dtype = torch.float64 if has_float64(x.device) else torch.float32
     value, gap, residual = (
         cast(torch.from_numpy(own), dtype, x.device) for own in (value, gap, residual)
     )
     ranks = torch.from_numpy(np.broadcast_to(status, len(x)).copy()).to(x.device)
-    worst = _STATUSES[np.max(status, initial=0)]
+    worst = STATUSES[np.max(status, initial=0)]
     return Result(x, value, gap, residual, worst, evaluations, history, _statuses=ranks)
 
 
 def _largest(figure: Any) -> float:
-    return max(figure.tolist(), default=0.0) if isinstance(figure, Tensor) else float(figure)
+    return (
+        max(figure.flatten().tolist(), default=0.0) if isinstance(figure, Tensor) else float(figure)
+    )
 
 
-def _largest_first(names: list[Any], weights: list[float]) -> list[str]:
-    ranked = sorted(zip(map(str, names), weights, strict=True), key=lambda pair: -abs(pair[1]))
-    shown, rest = ranked[:_MOST_SHOWN], [weight for _, weight in ranked[_MOST_SHOWN:]]
-    width = max(len(name) for name, _ in shown)
-    lines = [f"  {name:<{width}} {weight: .4g}" for name, weight in shown]
+def _largest_first(names: Any, weights: list[float], notes: list[str]) -> list[str]:
+    ranked = sorted(zip(map(str, names), weights, notes, strict=True), key=lambda row: -abs(row[1]))
+    shown, rest = ranked[:_MOST_SHOWN], [weight for _, weight, _ in ranked[_MOST_SHOWN:]]
+    width = max(len(name) for name, _, _ in shown)
+    lines = [f"  {name:<{width}} {weight:< 11.4g}{note}".rstrip() for name, weight, note in shown]
     if rest:
         size = f"summing to {sum(rest):.4g}" if any(rest) else "all 0"
         lines.append(f"  and {len(rest)} more, {size}")

@@ -15,7 +15,7 @@ from .problem import TensorProblem
 def evaluate_start(problem: TensorProblem, x0: Tensor, problems: Labels = None) -> Evaluation:
     """Evaluate at x0, moved off the kernel's boundary and onto the constraint."""
     prox = problem.prox
-    start = problem.call([_first_point(prox, x0.detach().to(prox.layout.work, copy=True))])
+    start = problem.call([first_point(prox, x0.detach().to(prox.layout.work, copy=True))])
 
     def place(sound: Flags) -> str:
         return f" of problem {label_at(problems, int(sound.argmin()))}" if sound.ndim else ""
@@ -32,7 +32,7 @@ def evaluate_start(problem: TensorProblem, x0: Tensor, problems: Labels = None) 
     return start
 
 
-def _first_point(prox: Prox, x: Tensor) -> Point:
+def first_point(prox: Prox, x: Tensor) -> Point:
     if prox.is_softmax:  # the usual case, in few calls
         weights = prox.set.tidy(x)
         if x.min().item() > 0 and weights.min().item() > weight_floor(x.dtype):

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arrays import Labelled
 from ..cells import is_number, is_unnamed, separator_remedy
 from ..errors import warn
 from ..labels import Axes, is_pandas, label_at, listed, names_in
@@ -19,6 +20,7 @@ from ..labels import Axes, is_pandas, label_at, listed, names_in
 Array = Any
 
 _SAMPLED_ENTRIES, _FEWEST_SAMPLED_ROWS = 2**14, 32
+_SUMMED_ENTRIES = 2**17
 _ID_NAME = re.compile(
     r"(?i:(.*[\W_])?(id|idx|index|key|no|nr|number|year|date|time|fold|flag)|(is|has)_.*"
     r"|level_0|row|obs|observation|sample|subject|#)|.*[a-z]I[dD]"
@@ -27,8 +29,21 @@ _TOTAL_NAME = re.compile(r"(?i)\s*((grand |row |column )?totals?|sum)\W*")
 _SUMMARY_NAME = re.compile(rf"{_TOTAL_NAME.pattern}|all|mean|average")
 
 
+def inspect_predictors(table: Labelled) -> None:
+    """In least squares any numbers may be meant, so only a column's name can give it away."""
+    columns = names_in(table.axes[-1])
+    for at, label in enumerate(() if columns is None or not table.values.numel() else columns):
+        if is_unnamed(label) or _ID_NAME.fullmatch(str(label).strip()):
+            sample = table.values[:_SAMPLED_ENTRIES, at].double()
+            if is_unnamed(label) or bool((sample == sample.round()).all()):
+                warn(
+                    f"{table.name}'s column {listed([label])} looks like an id or a date, but it "
+                    "is given a weight. If so, drop it, or pass index_col= to read_csv."
+                )
+
+
 class Inspection:
-    """`kinds` and `eps` describe the dtypes as given, and `counted` marks the rows with weight."""
+    """`kinds` and `eps` describe the given dtypes. `counted` marks the rows with weight."""
 
     def __init__(
         self,
@@ -36,14 +51,16 @@ class Inspection:
         axes: Axes,
         kinds: list[str] | None,
         eps: float,
-        counted: Tensor,
+        counted: Tensor | None,
         log: bool,
     ) -> None:
         self.matrix, self.counted, self.log, self.eps = matrix, counted, log, eps
         self.width, self.index = matrix.shape[1], axes[0]
         self.columns = None if axes[1] is None else list(axes[1])
         self.kinds = np.array(kinds or "f")
-        self.rows = np.flatnonzero(counted.cpu().numpy())
+        self.rows: Any = (
+            range(len(matrix)) if counted is None else np.flatnonzero(counted.cpu().numpy())
+        )
         size = max(_SAMPLED_ENTRIES // self.width, _FEWEST_SAMPLED_ROWS)
         # Column by column, since NumPy reduces a short last dim slowly.
         self.sample = np.asfortranarray(self._take(self.rows[:: -(-len(self.rows) // size)]))
@@ -59,9 +76,22 @@ class Inspection:
             warn(message)
 
     def _take(self, rows: Array) -> Array:
-        if self.matrix.is_cpu:
-            return self.matrix.numpy()[rows]
-        return self.matrix[torch.tensor(rows, device=self.matrix.device)].cpu().numpy()
+        if self.matrix.is_cpu and self.matrix.dtype == torch.float64:
+            return self.matrix.numpy()[
+                slice(rows.start, None, rows.step) if isinstance(rows, range) else rows
+            ]
+        if isinstance(rows, range):
+            return self.matrix[rows.start :: rows.step].cpu().double().numpy()
+        return self.matrix[torch.as_tensor(rows, device=self.matrix.device)].cpu().double().numpy()
+
+    def _column_sums(self) -> Array:
+        sums, step = np.zeros(self.width), max(_SUMMED_ENTRIES // self.width, 1)
+        for first in range(0, len(self.matrix), step):
+            block = self.matrix[first : first + step].double()
+            if not isinstance(self.rows, range) and len(self.rows) < len(self.matrix):
+                block = block[self.counted[first : first + step]]  # type: ignore[index]
+            sums += (block.new_ones(len(block)) @ block).cpu().numpy()
+        return sums
 
     def _named(self, pattern: re.Pattern[str]) -> Array:
         if self.columns is None:
@@ -184,8 +214,7 @@ class Inspection:
     def _total_rows(self) -> Iterator[str]:
         if len(self.rows) < 2:
             return
-        ends = self.rows[[-1, 0]]
-        sums = (self.counted.double() @ self.matrix).cpu().numpy()
+        ends, sums = [int(self.rows[-1]), int(self.rows[0])], self._column_sums()
         for row, line, parts in zip(
             ends, self._take(ends), (self.sample[:-1], self.sample[1:]), strict=True
         ):
@@ -216,7 +245,10 @@ class Inspection:
 
     def _not_logarithms(self) -> Iterator[str]:
         suspect = self.log and self.sample.min() >= 0 and self.sample.any()
-        if suspect and not (self.counted & (self.matrix.amin(1) < 0)).any():
+        if (
+            suspect
+            and not (self.matrix.amin(1) < 0)[... if self.counted is None else self.counted].any()
+        ):
             yield (
                 "The likelihood has no negative entry, though log=True. If it holds plain "
                 "likelihoods, leave log=False; if it holds losses, negate it."

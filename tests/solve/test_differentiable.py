@@ -1,0 +1,165 @@
+"""differentiable=True, against finite differences."""
+
+import pytest
+import torch
+from torch.autograd import gradcheck
+
+import torch_mirror as tm
+from tests.geometry.test_extending import Ball
+from tests.support import assert_near, double
+
+GEOMETRIES = {
+    "simplex": {"constraint": "simplex"},
+    "caps": {"constraint": tm.Simplex(upper=0.4, lower=0.02)},
+    "at-most": {"constraint": tm.Simplex(total=0.5, at_most=True)},
+    "prior": {"constraint": "simplex", "regularizer": tm.Anchor(0.3)},
+    "slack": {"constraint": tm.Simplex(total=50, at_most=True)},
+    "box": {"constraint": tm.Box(-0.2, 0.3)},
+    "orthant": {"constraint": "nonnegative"},
+    "lasso": {"constraint": None, "regularizer": tm.L1(0.8)},
+}
+geometries = pytest.mark.parametrize("options", GEOMETRIES.values(), ids=GEOMETRIES)
+batches = pytest.mark.parametrize("batch", [(), (2,)], ids=["one", "batch"])
+
+
+def leaf(*shape, make=torch.randn):
+    return make(*shape, dtype=torch.float64).requires_grad_()
+
+
+def check(solve, *inputs):
+    def outputs(*inputs):
+        result = solve(*inputs)
+        assert result.status == "converged"
+        return result.x, result.value
+
+    assert gradcheck(outputs, inputs, fast_mode=True)
+
+
+@geometries
+@batches
+def test_least_squares(options, batch):
+    def solve(a, b, weights):
+        return tm.least_squares(a, b, sample_weight=weights, differentiable=True, **options)
+
+    check(solve, leaf(7, 4), leaf(*batch, 7), leaf(7, make=torch.rand))
+    check(lambda a, b: solve(a, b, None), leaf(*batch, 7, 4), leaf(7))
+
+
+@geometries
+@batches
+def test_a_quadratic(options, batch):
+    root = torch.randn(*batch, 6, 4).double()
+    q = (root.mT @ root).requires_grad_()
+    check(lambda q, c: tm.minimize_quadratic(q, c, differentiable=True, **options), q, leaf(4))
+
+
+@pytest.mark.parametrize("name", list(GEOMETRIES)[:4])
+@pytest.mark.parametrize("log", [False, True])
+@batches
+def test_a_mixture(name, log, batch):
+    def solve(table, counts):
+        options = {"log": log, "sample_weight": counts, **GEOMETRIES[name]}
+        return tm.fit_mixture_weights(table, differentiable=True, **options)
+
+    table = torch.rand(9, 4).double() ** 3 * double(1, 1, 1, 0.1) + 0.01
+    check(solve, (table.log() if log else table).requires_grad_(), leaf(*batch, 9, make=torch.rand))
+
+
+@geometries
+@batches
+def test_minimize_reaches_what_the_loss_closes_over(options, batch):
+    def solve(a, b):
+        def loss(x):
+            return (x @ a.T - b).cosh().sum(-1)
+
+        start = torch.full((*batch, 4), 0.1).double()
+        return tm.minimize(loss, start, batch=bool(batch), differentiable=True, **options)
+
+    check(solve, leaf(7, 4), leaf(*batch, 7))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"constraint": tm.Simplex(dim=0)}, {"constraint": tm.Spectraplex()}, {"geometry": Ball(1)}],
+    ids=["columns", "spectraplex", "ball"],
+)
+def test_matrices(options):
+    weights = torch.rand(3, 3).double() + 1
+    shape = (9,) if "geometry" in options else (3, 3)
+
+    def solve(target):
+        start = (torch.eye(3).double() / 4 + 0.05).view(shape)
+        return tm.minimize(
+            lambda x: (weights * (x.view(3, 3) - target) ** 2).sum(),
+            start,
+            differentiable=True,
+            **options,
+        )
+
+    check(
+        solve,
+        (torch.randn(3, 3) / 4 + torch.diag(torch.tensor([1, 0.8, -1]))).double().requires_grad_(),
+    )
+
+
+def test_bounds_are_active_in_these_tests_and_pass_no_gradient():
+    b = double(0.9, 0.3, -0.5).requires_grad_()
+    x = tm.least_squares(torch.eye(3), b, differentiable=True).x
+    jacobian = torch.stack([torch.autograd.grad(entry, b, retain_graph=True)[0] for entry in x])
+    assert_near(jacobian, [[0.5, -0.5, 0], [-0.5, 0.5, 0], [0, 0, 0]], 1e-12)
+
+
+def test_a_singular_system_gets_its_least_norm_solution():
+    target = double(0.4).requires_grad_()
+    result = tm.minimize(
+        lambda x: (x[0] + x[1] - target).square().sum(),
+        [1, 1, 1],
+        constraint="simplex",
+        differentiable=True,
+    )
+    assert_near(torch.autograd.grad(result.x[0], target)[0], [0.5], 1e-6)
+    table = double([1, 1, 0], [0, 0, 1]).requires_grad_()
+    tm.fit_mixture_weights(table, differentiable=True).x[2].backward()
+    assert table.grad.isfinite().all()
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1e8])
+def test_a_variable_in_other_units(unit):
+    b = double(1, 2).requires_grad_()
+    x = tm.least_squares(double(1, unit).diag(), b, constraint=None, differentiable=True).x
+    assert_near(torch.autograd.grad(x @ double(1, unit), b)[0], [1, 1], 1e-9)
+
+
+def test_a_float32_network_on_a_device(device):
+    a, b = torch.randn(6, 3), torch.randn(4, 6)
+
+    def gradients(device):
+        own = b.to(device, copy=True).requires_grad_()
+        matrix = a.to(device)
+        first = tm.least_squares(matrix, own, differentiable=True).x.float()
+        start = torch.ones(4, 3).to(device)
+        second = tm.minimize(
+            lambda x: (x @ matrix.T - own).square().sum(1),
+            start,
+            constraint="simplex",
+            batch=True,
+            differentiable=True,
+        ).x
+        return [torch.autograd.grad(x[:, 0].sum(), own)[0].cpu() for x in (first, second)]
+
+    first, second = gradients(device)
+    assert first.dtype == torch.float32 and first.any()
+    assert_near(first, second, 1e-3)
+
+
+def test_no_graph_unless_one_is_wanted():
+    a, b = leaf(5, 3), leaf(5)
+    assert not tm.least_squares(a, b).x.requires_grad
+    assert not tm.least_squares(a.detach(), b.detach(), differentiable=True).x.requires_grad
+    with torch.no_grad():
+        result = tm.least_squares(a, b, differentiable=True)
+    assert not result.x.requires_grad and result.value.ndim == 0
+    result = tm.least_squares(a, b, differentiable=True)
+    assert "converged" in repr(result) and len(result.to_pandas()) == 3
+    with pytest.raises(ValueError, match="autograd can follow"):
+        tm.minimize(lambda x: (x @ x, 2 * x), [1], jac=True, differentiable=True)

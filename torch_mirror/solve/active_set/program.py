@@ -1,0 +1,72 @@
+"""Quadratic programs, their solutions, and the bound on their error.
+
+minimise  ½xᵀQx + cᵀx   over  lower ≤ x ≤ upper,  and perhaps  Σx = total
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+#: Entry i of a gradient is known to within ROUNDING·√Qᵢᵢ·mass, where mass = Σ √Qⱼⱼ·|xⱼ| + base.
+ROUNDING = 8 * torch.finfo(torch.float64).eps
+#: A step that ends within this share of its length from a bound ends on it.
+SNAP = 1e-11
+#: A bound that is this many times farther away than x is large counts as none.
+FAR = 1e6
+#: How often a round may come to nothing before that is put down to rounding.
+PATIENCE = 4
+
+
+class Quadratic(NamedTuple):
+    """Q (problems or 1, k, k) and c (problems, k). `base` is ‖b‖ where c = -Aᵀb, and else 0."""
+
+    q: Tensor
+    c: Tensor
+    base: Tensor
+
+
+class Region(NamedTuple):
+    """Bounds of shape (problems or 1, k), and the total if there is one."""
+
+    lower: Tensor
+    upper: Tensor
+    total: float | None
+
+
+class Solution(NamedTuple):
+    """x (problems, k), with a NumPy array of each figure.
+
+    Attributes:
+        floor: The part of the gap that rounding alone accounts for.
+        residual: None if the solver has not worked it out.
+    """
+
+    x: Tensor
+    value: Any
+    gap: Any
+    floor: Any
+    mass: Any
+    rounds: Any
+    residual: Any = None
+
+
+def certify(
+    x: Tensor, slope: Tensor, noise: Tensor, reach: Tensor, region: Region
+) -> tuple[Tensor, Tensor]:
+    """The gap and its floor, from the gradient less any multiplier of the sum (weak duality).
+
+    Each entry can gain at most its slope times its room. If the slope is only noise and the room
+    has no end, `reach` stands in for the room: the move over which that noise would be undone.
+    """
+    lower, upper, total = region
+    if total is not None:
+        upper = upper.minimum(lower + (total - lower.sum(1, True)).clamp(min=0))
+    room = torch.where(slope > 0, x - lower, upper - x)
+    either = torch.maximum(x - lower, upper - x)
+    quiet = slope.abs() <= 2 * noise
+    either = torch.where(either > FAR * reach, reach, either) if total is None else either
+    floors = (noise * either).nan_to_num_(0, math.inf).mul_(quiet)
+    gains = torch.where(quiet, 3 * floors, (slope.abs() + noise) * room)
+    return gains.sum(1), 3 * floors.nan_to_num_(0, math.inf).sum(1)
