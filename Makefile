@@ -38,9 +38,8 @@ figures: .venv/dev
 	cd docs/figures && for script in ../../examples/classroom/*.py; do \
 		../../$(BIN)/python $$script || exit; done
 
-# The peers and test problems, whose own requirements we either have or do not need.
 .venv/bench: .venv/dev requirements/bench.txt
-	$(BIN)/python -m pip install --quiet --no-compile --no-deps -r requirements/bench.txt
+	$(BIN)/python -m pip install --quiet --no-compile -r requirements/dev.txt -r requirements/bench.txt
 	touch $@
 
 # One stamp for each file in requirements/, so that a change there installs again.

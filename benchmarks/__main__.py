@@ -7,9 +7,9 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks import cutest, fits, methods, overhead, scale, solvers, steps, sweep
+from benchmarks import cutest, fits, limits, methods, overhead, scale, solvers, steps, sweep
 
-PARTS = ["steps", "methods", "solvers", "scale", "overhead", "sweep", "cutest", "fits"]
+PARTS = ["steps", "methods", "solvers", "scale", "overhead", "sweep", "cutest", "fits", "limits"]
 
 
 def main() -> None:
@@ -36,6 +36,7 @@ def main() -> None:
         "sweep": sweep.main,
         "cutest": cutest.main,
         "fits": fits.main,
+        "limits": limits.main,
     }
     with threadpool_limits(1):
         for name, run in rest.items():

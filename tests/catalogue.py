@@ -1,5 +1,6 @@
 """Every kernel with its textbook definition, and every geometry that it supports."""
 
+import itertools
 from typing import NamedTuple
 
 import mpmath as mp
@@ -108,8 +109,96 @@ CONSTRAINTS = {
 }
 
 
+class Set(NamedTuple):
+    """A later set. It inherits every test that takes `geometries()`."""
+
+    constraint: object
+    kernels: tuple = ("Entropy", "Euclidean")
+    regularizers: tuple = ("none", "ridge", "anchor", "lasso", "elastic", "all")
+    matrices: bool = False
+
+
+SOME = ("Entropy", "Euclidean", "Burg", "Hypentropy")
+GROUPS = [[1, 1, 0, 0], [1, 0, 1, 0], [0, 0, 2, 2], [0.5, -1, 0, 1]]
+SETS = {
+    "totals": Set(tm.Simplex(total=torch.tensor([1.5])), SOME),
+    "ragged": Set(tm.Simplex(segments=[2, 0, 2, 2], total=torch.tensor([0.25, 9, 1])), SOME),
+    "ragged-capped": Set(tm.Simplex(segments=[0, 1, 1, 0], upper=0.625, at_most=True), SOME),
+    "polytope": Set(tm.Polytope(GROUPS, [0.25, -9, 0.8, 0], [0.6, 0.5, 9, 0.25])),
+    "equations": Set(tm.Polytope(GROUPS[:3], *[[0.6, 0.5, 0.8]] * 2, within=tm.Simplex(upper=0.5))),
+    "raking": Set(tm.Polytope(GROUPS[::2], [1, 0.5], [1, 3], within="nonnegative")),
+    "signed-polytope": Set(tm.Polytope(GROUPS, upper=0.25, within=tm.Box(-1, 1)), ("Euclidean",)),
+    "transport": Set(tm.Transport([1, 0.5, 0.25, 0.25], 0.5), matrices=True),
+    "ball": Set(tm.Ball(0.5), ("Euclidean",)),
+    "diamond": Set(tm.Ball(0.75, 1), ("Euclidean",)),
+    "off-centre": Set(
+        tm.Ball(0.5, 1, [0.25, 0, -1, 0]), ("Euclidean",), ("none", "ridge", "anchor")
+    ),
+}
+CONSTRAINTS |= {"orthant": tm.Box(0), **{name: own.constraint for name, own in SETS.items()}}
+COUNTS = torch.tensor([0.3, 0, 0.05, 0.6], dtype=torch.float64)
+
+
+def terms(to):
+    """Each regularizer with its textbook definition, for a kernel and a point."""
+    return {
+        "lasso": (tm.L1(0.6), lambda kernel, x: 0.6 * x.abs().sum()),
+        "ridge": (tm.SquaredL2(0.6), lambda kernel, x: 0.3 * (x * x).sum()),
+        "anchor": (
+            tm.Anchor(0.6, to),
+            lambda kernel, x: 0.6 * kernel.divergence(x, to.expand_as(x)),
+        ),
+        "counts": (tm.Dirichlet(COUNTS), lambda kernel, x: -torch.xlogy(COUNTS, x).sum()),
+        "groups": (tm.GroupL1(0.6), lambda kernel, x: 0.6 * x.norm(dim=-1).sum()),
+    }
+
+
+SUMS = {
+    "none": [],
+    "elastic": ["lasso", "ridge"],
+    "all": ["ridge", "anchor", "lasso"],
+    "counts-all": ["counts", "ridge", "anchor", "lasso"],
+    "groups-all": ["lasso", "groups", "ridge", "anchor"],
+}
+
+
 def geometries():
     """The names of every supported kernel, constraint and regularizer."""
+    yield from released_geometries()
+    for name, own in SETS.items():
+        yield from itertools.product(own.kernels, [name], own.regularizers)
+    yield from itertools.product(SOME, ["box", "capped"], ["elastic", "all"])
+    yield from [("Quartic", "none", "all"), ("Euclidean", "signed", "counts-all")]
+    with_counts = ["none", "box", "simplex", "capped", "at_most", "ragged"]
+    yield from itertools.product(SOME[:2], with_counts, ["counts", "counts-all"])
+    yield from itertools.product(["Euclidean"], ["none", "orthant"], ["groups", "groups-all"])
+
+
+def violation(constraint, x):
+    """How far x, in float64, is outside a later set, straight from its definition."""
+    if isinstance(constraint, tm.Ball):
+        excesses = [(x - constraint.center).norm(constraint.p, -1) - constraint.radius]
+    elif isinstance(constraint, tm.Transport):
+        excesses = [-x, (x.sum(-1) - constraint.rows).abs(), (x.sum(-2) - constraint.columns).abs()]
+    elif isinstance(constraint, tm.Polytope):
+        values = x @ constraint.matrix.T
+        inner = torch.tensor(violation(constraint.within, x))
+        excesses = [values - constraint.upper, constraint.lower - values, inner]
+    else:
+        excesses = [0 * x if constraint.lower is None else constraint.lower - x]
+        excesses += [] if constraint.upper is None else [x - constraint.upper]
+    if isinstance(constraint, tm.Simplex):
+        index = (
+            torch.zeros(x.shape[-1]).long() if constraint.segments is None else constraint.segments
+        )
+        members = torch.nn.functional.one_hot(index).double()
+        excess = (x @ members - constraint.total) * members.any(0)
+        excesses.append(excess if constraint.at_most else excess.abs())
+    return max(own.max().item() for own in excesses)
+
+
+def released_geometries():
+    """Those of the first release, in the order of its fixtures."""
     for name, entry in KERNELS.items():
         constraints = ["none"]
         if entry.family == "separable":

@@ -47,8 +47,11 @@ def test_the_table_of_combinations_is_true():
     kernels["diagonal Quadratic"] = KERNELS["Quadratic-diagonal"].kernel
     constraints = {"none": None, "Box": tm.Box(0.1, 0.9), "Simplex": tm.Simplex()}
     constraints["Spectraplex"] = tm.Spectraplex()
+    constraints |= {"Polytope": tm.Polytope([1, 1, 0, 0], 0.1), "Transport": tm.Transport()}
+    constraints["Ball"] = tm.Ball()
     x = (torch.eye(4) + 0.1) / 5
     regularizers = {"L1": tm.L1(1), "SquaredL2": tm.SquaredL2(1), "Anchor": tm.Anchor(1, x)}
+    regularizers |= {"Dirichlet": tm.Dirichlet(1), "GroupL1": tm.GroupL1(1)}
     working = set()
     for names in itertools.product(kernels, constraints, regularizers):
         options = {"kernel": kernels[names[0]], "constraint": constraints[names[1]]}

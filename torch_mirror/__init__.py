@@ -1,7 +1,7 @@
 """Mirror descent and Bregman proximal methods as `torch.optim` optimizers."""
 
 from . import kernels
-from .constraints import Box, Simplex, Spectraplex
+from .constraints import Ball, Box, Polytope, Simplex, Spectraplex, Transport
 from .errors import StepError
 from .geometry.custom import Geometry
 from .geometry.functional import project, prox
@@ -11,7 +11,7 @@ from .optim.bpg import BregmanPG
 from .optim.frank_wolfe import FrankWolfe
 from .optim.lbfgs import MirrorLBFGS
 from .optim.mirror_descent import EntropicMD, MirrorDescent
-from .regularizers import L1, Anchor, SquaredL2
+from .regularizers import L1, Anchor, Dirichlet, GroupL1, SquaredL2
 from .solve.least_squares import least_squares
 from .solve.minimize import minimize
 from .solve.mixture import fit_mixture_weights
@@ -24,19 +24,24 @@ __all__ = [
     "L1",
     "AcceleratedBPG",
     "Anchor",
+    "Ball",
     "Box",
     "BregmanPG",
+    "Dirichlet",
     "EntropicMD",
     "FrankWolfe",
     "Geometry",
+    "GroupL1",
     "MirrorAdam",
     "MirrorDescent",
     "MirrorLBFGS",
+    "Polytope",
     "Result",
     "Simplex",
     "Spectraplex",
     "SquaredL2",
     "StepError",
+    "Transport",
     "fit_mixture_weights",
     "kernels",
     "least_squares",

@@ -1,6 +1,7 @@
 """Rows: the parts of a tensor that a step treats as one, such as the slices of a simplex."""
 
 import math
+import operator
 from typing import Any
 
 import numpy as np
@@ -15,15 +16,40 @@ _SHORT, _MANY = 16, 2**13
 _WORTH_NUMPY = 512  # NumPy sorts with vector instructions, but costs more to call
 
 
+def as_dims(dim: Any, owner: str) -> int | tuple[int, ...] | None:
+    """A user's `dim`, as plain Python."""
+    try:
+        if isinstance(dim, tuple | list) and dim:
+            return tuple(map(operator.index, dim))
+        return None if dim is None else operator.index(dim)
+    except TypeError as error:
+        raise ValueError(f"{owner}'s dim must be an int, ints or None, not {dim!r}.") from error
+
+
+def dims_in(dim: int | tuple[int, ...] | None, shape: torch.Size, owner: str) -> tuple[int, ...]:
+    """The dims of this shape that it names."""
+    if dim is None or (not shape and dim in (0, -1)):
+        return tuple(range(len(shape)))
+    given = dim if isinstance(dim, tuple) else (dim,)
+    dims = {own % len(shape) for own in given if -len(shape) <= own < len(shape)}
+    if len(dims) != len(given):
+        raise ValueError(f"{owner}'s dim={dim} must name distinct dims of {tuple(shape)}.")
+    return tuple(sorted(dims))
+
+
 class Rows:
     """Reductions along each row, with results that broadcast against the input.
 
     A row spans `dims`. With no dims, each entry is a row of its own.
     """
 
+    is_ragged = False
+    length: Any  # for ragged rows, a tensor
+
     def __init__(self, layout: Layout, dims: tuple[int, ...]) -> None:
         self.layout, self.dims = layout, dims
         self.length = math.prod([layout.shape[dim] for dim in dims])
+        self._from_end = tuple([dim - len(layout.shape) for dim in dims])
         self.are_last = dims == (len(layout.shape) - 1,)
         self._is_one_long = self.length == math.prod(layout.shape) > _LONG and not layout.sharded
         # A CPU sums these three times as fast by a matrix product.
@@ -34,7 +60,9 @@ class Rows:
         if self._are_many_short and x.shape == self.layout.shape and x.is_contiguous():
             ones = x.new_ones(self.length)
             return torch.mv(x.view(-1, self.length), ones).view(*x.shape[:-1], 1)
-        return self.layout.combine(x.sum(self.dims, True), self.dims, "sum") if self.dims else x
+        return (
+            self.layout.combine(x.sum(self._from_end, True), self.dims, "sum") if self.dims else x
+        )
 
     def mean(self, x: Tensor) -> Tensor:
         return self.sum(x) / self.length
@@ -51,7 +79,8 @@ class Rows:
     def norm(self, x: Tensor) -> Tensor:
         """The 2-norm, which neither overflows nor underflows."""
         largest = self.max(x.abs()).clamp(min=torch.finfo(x.dtype).tiny)
-        return largest * self.sum((x / largest) ** 2).sqrt()
+        squares = self.sum((x / largest) ** 2)
+        return largest * squares.clamp(min=torch.finfo(x.dtype).tiny).sqrt() * (squares > 0)
 
     def dot(self, x: Tensor, y: Tensor) -> Tensor:
         """Σ x·y. One long row is taken in stretches, which spares a temporary of its size."""
@@ -64,6 +93,26 @@ class Rows:
         """The sum of one value for each row, as `Layout.total` gives it."""
         others = tuple([dim for dim in self.layout.dims if dim not in self.dims])
         return self.layout.combine(self.layout.own_total(values), others, "sum")
+
+    def ids(self) -> Tensor:
+        """For each entry of one problem, the number of its row."""
+        lead = len(self.layout.batch)
+        shape = [1 if dim in self.dims else size for dim, size in enumerate(self.layout.shape)][
+            lead:
+        ]
+        ids = torch.arange(math.prod(shape), device=self.layout.device)
+        return ids.view(shape).expand(self.layout.shape[lead:])
+
+    def spent_before(self, costs: Tensor, sizes: Tensor) -> Tensor:
+        """For each item, the sizes of the cheaper items of its row. Items fill one more dim."""
+        dims = (*self.dims, costs.ndim - 1)
+        last = tuple(range(-len(dims), 0))
+        cost, size = costs.movedim(dims, last), sizes.movedim(dims, last)
+        order = cost.flatten(last[0]).argsort(dim=-1, stable=True)
+        spent = torch.nn.functional.pad(size.flatten(last[0]).gather(-1, order).cumsum(-1), (1, -1))
+        return (
+            torch.empty_like(spent).scatter(-1, order, spent).view(size.shape).movedim(last, dims)
+        )
 
     # Sorting, which needs each row whole and along the last dim.
 

@@ -1,14 +1,16 @@
 """What kernels, constraints and regularizers share: they are small immutable values."""
 
 import copy
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor
 
 from .arrays import Labelled, cast, read
+from .labels import Axes
 from .numerics import has_values
 
 Bound = float | Tensor
@@ -17,6 +19,31 @@ V = TypeVar("V")
 
 class Value:
     """Equal when the type and the fields are, with tensors compared by content."""
+
+    #: The tensor fields that do not broadcast to the entries of a parameter.
+    _own_shapes: ClassVar[tuple[str, ...]] = ()
+
+    def matched(self, axes: Axes, owner: str, found: list[Labelled]) -> Any:
+        """With its arrays in the order of `owner`'s labels. They are added to `found`."""
+        changes: dict[str, Any] = {}
+        fields: Any = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
+        for field in fields:
+            given = getattr(self, field.name)
+            if (
+                isinstance(given, Tensor)
+                and (wanted := self._axes_of(field.name, axes)) is not None
+            ):
+                array = read(given, f"{type(self).__name__}'s {field.name}")
+                matched = array.matched(wanted, owner)
+                if wanted is axes:
+                    found.append(matched)
+                if matched.values is not array.values:
+                    changes[field.name] = matched.tagged()
+        return dataclasses.replace(self, **changes) if changes else self  # type: ignore[type-var]
+
+    def _axes_of(self, name: str, axes: Axes) -> Axes | None:
+        """The labels that this field should have, given those of the entries."""
+        return axes
 
     def __eq__(self, other: object) -> bool:
         if type(other) is not type(self) or vars(other).keys() != vars(self).keys():
@@ -39,12 +66,19 @@ def assign(value: object, **fields: Any) -> None:
 
 
 def with_tensors(value: V, convert: Callable[[Tensor], Tensor]) -> V:
-    """A copy of `value` whose tensor fields have gone through `convert`."""
-    tensors = {name: field for name, field in vars(value).items() if isinstance(field, Tensor)}
-    if not tensors:
+    """A copy of `value` whose tensors over the entries have gone through `convert`."""
+    changes: dict[str, Any] = {}
+    for name, field in vars(value).items():
+        if isinstance(field, Tensor) and name not in getattr(value, "_own_shapes", ()):
+            changes[name] = convert(field)
+        elif isinstance(field, Value):
+            changes[name] = with_tensors(field, convert)
+        elif isinstance(field, tuple) and field and isinstance(field[0], Value):
+            changes[name] = tuple([with_tensors(own, convert) for own in field])
+    if not changes:
         return value
     result = copy.copy(value)
-    assign(result, **{name: convert(tensor) for name, tensor in tensors.items()})
+    assign(result, **changes)
     return result
 
 

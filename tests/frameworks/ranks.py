@@ -226,6 +226,17 @@ def scenarios(folder):
         ),
     )
     yield "matrix", partial(same, grid.diag().diag(), tm.MirrorAdam, constraint=tm.Spectraplex())
+    gathered = {
+        "ragged": {"constraint": tm.Simplex(segments=[0, 1, 0])},
+        "totals": {"constraint": tm.Simplex(total=[[1], [2], [3]])},
+        "polytope": {"constraint": tm.Polytope([1, 1, 0], upper=0.5)},
+        "transport": {"constraint": tm.Transport()},
+        "ball": {"constraint": tm.Ball(0.3)},
+        "groups": {"regularizer": tm.GroupL1(0.1)},
+        "counts": {"constraint": "simplex", "regularizer": tm.Dirichlet([0.1, 0, 1])},
+    }
+    for name, options in gathered.items():
+        yield name, partial(same, grid, tm.MirrorAdam, dim=1, **options)
     yield "adamw", partial(same, grid, tm.MirrorAdam, weight_decay=0.1)
     for constraint in ("simplex", None):
         yield (

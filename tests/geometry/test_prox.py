@@ -6,7 +6,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torch_mirror as tm
-from tests.catalogue import CONSTRAINTS, KERNELS, N, geometries, inside
+from tests.catalogue import (
+    CONSTRAINTS,
+    KERNELS,
+    SETS,
+    SUMS,
+    N,
+    geometries,
+    inside,
+    terms,
+    violation,
+)
 from tests.support import assert_near, defaults, maker
 from torch_mirror.numerics import has_float64
 
@@ -25,17 +35,16 @@ class Case:
         self.entry, self.constraint = KERNELS[names[0]], CONSTRAINTS[names[1]]
         self.kernel, self.kind = self.entry.kernel, names[2]
         self.matrices = names[1] == "spectraplex" or self.entry.family == "matrix"
+        self.is_plan = names[1] in SETS and SETS[names[1]].matrices
         self.generator = torch.Generator().manual_seed(seed)
         self.y, self.to = self.point(), self.point(batch=())
         self.a = torch.randn(self.y.shape, generator=self.generator, dtype=torch.float64)
-        self.regularizer = {
-            "lasso": tm.L1(0.6),
-            "ridge": tm.SquaredL2(0.6),
-            "anchor": tm.Anchor(0.6, self.to),
-        }.get(self.kind)
+        self.terms = [terms(self.to)[name] for name in SUMS.get(self.kind, [self.kind])]
+        given = [regularizer for regularizer, _ in self.terms]
+        self.regularizer = given if len(given) > 1 else next(iter(given), None)
 
     def point(self, batch=(3,)):
-        return inside(self.entry, self.generator, self.matrices, batch)
+        return inside(self.entry, self.generator, self.matrices, (*batch, *[N] * self.is_plan))
 
     def prox(self, y, a, step):
         options = {"kernel": self.kernel, "constraint": self.constraint}
@@ -43,16 +52,12 @@ class Case:
 
     def feasible(self):
         x = self.point()
+        if "counts" in self.kind:  # where the penalty is finite
+            return self.prox(x, 0 * x, 0.01)
         return x if self.constraint is None else tm.project(x, self.constraint, self.kernel)
 
     def cost(self, x):
-        penalty = {
-            "none": 0,
-            "lasso": x.abs().sum(),
-            "ridge": (x * x).sum() / 2,
-            "anchor": self.kernel.divergence(x, self.to.expand_as(x)),
-        }
-        return (self.a * x).sum() + 0.6 * penalty[self.kind]
+        return (self.a * x).sum() + sum(definition(self.kernel, x) for _, definition in self.terms)
 
     @property
     def safe_step(self):
@@ -83,12 +88,16 @@ def test_feasible_at_any_step(names, dtype, seed):
         try:
             x = case.prox(case.y.to(dtype), case.a.to(dtype), step).double()
         except tm.StepError:
-            assert constraint is None and step > 1
+            assert (constraint is None or names[1] == "orthant") and step > 1
             continue
         assert x.isfinite().all()
         if isinstance(constraint, tm.Spectraplex):
             assert torch.equal(x, x.mT) and torch.linalg.eigvalsh(x).min() > -N * eps
             assert_near(x.diagonal(dim1=-2, dim2=-1).sum(-1), [2] * 3, 8 * eps)
+        elif names[1] in SETS or names[1] == "orthant":
+            limited = isinstance(constraint, tm.Polytope | tm.Transport)
+            assert violation(constraint, x) <= (max(1e-11, 20 * eps) if limited else 8 * eps)
+            continue
         elif constraint is not None:
             assert (x >= constraint.lower).all() and (
                 x <= (1 if constraint.upper is None else constraint.upper)

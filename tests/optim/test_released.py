@@ -15,7 +15,7 @@ import torch
 
 import torch_mirror as tm
 from tests import sampling
-from tests.catalogue import geometries
+from tests.catalogue import released_geometries
 from tests.geometry.test_prox import Case
 from tests.optim.test_checkpoint import build
 from tests.support import ROWS, Row, assert_near, double, quadratic, run
@@ -48,7 +48,7 @@ def applies(method, extra, kernel, constraint, regularizer):
 
 
 def every_case():
-    cases = itertools.product(METHODS, EXTRAS, geometries())
+    cases = itertools.product(METHODS, EXTRAS, released_geometries())
     return [case for m, e, names in cases if applies(*(case := (m, e, *names)))]
 
 
@@ -110,7 +110,7 @@ def test_every_pickled_value_is_itself():
 
 
 def values():
-    cases = [Case(names, 0) for names in list(geometries())[::5]]
+    cases = [Case(names, 0) for names in list(released_geometries())[::5]]
     return [(case.kernel, case.constraint, case.regularizer) for case in cases]
 
 

@@ -2,11 +2,12 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..layout import Layout
 from ..numerics import clamp
 from ..point import Point
 from ..rows import Rows
@@ -37,6 +38,8 @@ class FeasibleSet(ABC):
     has_center = True
     #: Whether all its points have the same ‖x‖₁.
     fixes_l1_norm = False
+    #: Whether its rows may be taken out of their tensor's shape.
+    is_portable = True
 
     def __init__(self, rows: Rows, lower: Bound = -math.inf, upper: Bound = math.inf) -> None:
         self.rows, self.layout, self.bounds = rows, rows.layout, (lower, upper)
@@ -107,6 +110,32 @@ class FeasibleSet(ABC):
 
 class Constraint(Value, ABC):
     """A set as the user describes it, for tensors of any shape."""
+
+    #: The names of the kernels that it works with; None is all the separable ones.
+    kernels: ClassVar[tuple[str, ...] | None] = None
+    #: The names of the regularizers that it works with.
+    penalties: ClassVar[tuple[str, ...]] = ("L1", "SquaredL2", "Anchor")
+
+    @property
+    def default_kernel(self) -> str:
+        return "euclidean"
+
+    @property
+    def holds_weights(self) -> bool:
+        """Whether it lies within a simplex, as the weights of a mixture must."""
+        return False
+
+    @property
+    def can_be_sharded(self) -> bool:
+        """Whether a step can work on a shard. If not, each process gathers the whole tensor."""
+        return False
+
+    def make_rows(self, layout: Layout, dims: tuple[int, ...]) -> Rows:
+        return Rows(layout, dims)
+
+    def over(self, rows: Rows, floor: float) -> FeasibleSet:
+        """This set for one shape, under a kernel whose domain starts at `floor`."""
+        raise NotImplementedError
 
     @abstractmethod
     def row_dims(self, shape: torch.Size) -> tuple[int, ...]:

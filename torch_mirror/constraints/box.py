@@ -30,6 +30,12 @@ class Box(Constraint):
     lower: Bound | None = None
     upper: Bound | None = None
 
+    penalties = (*Constraint.penalties, "Dirichlet", "GroupL1")
+
+    @property
+    def can_be_sharded(self) -> bool:
+        return True
+
     def __post_init__(self) -> None:
         lower, upper = interval(self.lower, self.upper, "Box")
         assign(

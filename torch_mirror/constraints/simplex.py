@@ -1,17 +1,21 @@
 """Rows that sum to a total."""
 
 import math
-import operator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..arrays import Labelled, read
+from ..labels import Axes, is_pandas
+from ..layout import Layout
 from ..numerics import saturate, weight_floor
 from ..point import Point
-from ..rows import Rows
-from ..values import Bound, anywhere, as_number, assign
+from ..rows import Rows, as_dims, dims_in
+from ..segments import SegmentRows
+from ..values import Bound, anywhere, as_bound, assign, require_broadcast
 from .base import Constraint, FeasibleSet, Limits
 from .box import BoxSet, interval
 
@@ -24,11 +28,14 @@ class Simplex(Constraint):
 
     Args:
         dim: The dim or dims of one slice; None makes the whole tensor one slice.
-        total: What each slice sums to.
+        total: What each slice sums to: a number, or an array shaped like a sum with `keepdim`.
         lower: A finite number, or an array that broadcasts. `lower == upper` pins an entry.
             The solvers match a Series by its labels.
         upper: The same, or None for no cap.
         at_most: Whether a slice may sum to less than `total`.
+        segments: For each position along `dim`, the number of its slice, in any order. An array
+            `total` then has one entry along `dim` for each number. Names will do for numbers, and
+            a Series `total` is matched to them.
 
     Examples:
         >>> tm.project(torch.tensor([0.7, 0.2, 0.1]), tm.Simplex(upper=0.5))
@@ -36,51 +43,137 @@ class Simplex(Constraint):
     """
 
     dim: int | tuple[int, ...] | None = -1
-    total: float = 1.0
+    total: Bound = 1.0
     lower: Bound = 0.0
     upper: Bound | None = None
     at_most: bool = False
+    segments: Any = None
+
+    penalties = (*Constraint.penalties, "Dirichlet")
+    _own_shapes = ("segments",)
 
     def __post_init__(self) -> None:
         lower, upper = interval(self.lower, self.upper, "Simplex")
         if anywhere(lower == -math.inf):
             raise ValueError("Simplex needs a finite lower bound; it may be negative.")
+        segments, total = _numbered(self.segments, self.total)
         assign(
             self,
-            dim=_as_dims(self.dim),
-            total=as_number(self.total, "Simplex's total"),
+            dim=as_dims(self.dim, "Simplex"),
+            total=_as_total(total),
             lower=lower,
             upper=None if self.upper is None else upper,
             at_most=bool(self.at_most),
+            segments=segments,
+        )
+        if segments is not None and not isinstance(self.dim, int):
+            raise ValueError(f"Simplex's segments lie along one dim, not dim={self.dim}.")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"segments": None, **state})  # which older pickles lack
+
+    @property
+    def default_kernel(self) -> str:
+        return "euclidean" if anywhere(self.lower < 0) else "entropy"
+
+    @property
+    def holds_weights(self) -> bool:
+        return True
+
+    @property
+    def can_be_sharded(self) -> bool:
+        return self.segments is None and not isinstance(self.total, Tensor)
+
+    def _axes_of(self, name: str, axes: Axes) -> Axes | None:
+        if name == "segments":
+            return axes[self.dim :][:1] if isinstance(self.dim, int) else None
+        return (
+            (*axes[:-1], None)
+            if name == "total" and self.dim == -1
+            else axes
+            if name != "total"
+            else None
         )
 
     def row_dims(self, shape: torch.Size) -> tuple[int, ...]:
-        if self.dim is None or (not shape and self.dim in (0, -1)):
-            return tuple(range(len(shape)))
-        given = self.dim if isinstance(self.dim, tuple) else (self.dim,)
-        dims = {dim % len(shape) for dim in given if -len(shape) <= dim < len(shape)}
-        if len(dims) != len(given):
-            raise ValueError(f"Simplex's dim={self.dim} must name distinct dims of {tuple(shape)}.")
-        return tuple(sorted(dims))
+        dims = dims_in(self.dim, shape, "Simplex")
+        sums = [1 if dim in dims else size for dim, size in enumerate(shape)]
+        if self.segments is not None:
+            if not dims or shape[dims[0]] != len(self.segments):
+                raise ValueError(
+                    f"Simplex has {len(self.segments)} segments, but needs one for each position "
+                    f"along dim={self.dim} of {tuple(shape)}."
+                )
+            sums[dims[0]] = int(self.segments.max()) + 1
+        require_broadcast(
+            self.total, torch.Size(sums), "Simplex's total, which is like a sum with keepdim,"
+        )
+        return dims
+
+    def make_rows(self, layout: Layout, dims: tuple[int, ...]) -> Rows:
+        if self.segments is None:
+            return Rows(layout, dims)
+        return SegmentRows(layout, dims[0], self.segments)
+
+    def totals(self, rows: Rows) -> Bound:
+        """`total`, shaped like the result of a reduction along these rows."""
+        total = self.total
+        if not isinstance(total, Tensor):
+            return total
+        total = total.view(*[1] * (len(rows.layout.shape) - total.ndim), *total.shape)
+        for dim in rows.dims:
+            if self.segments is None:  # a stack of rows has it repeated for each entry
+                total = total.narrow(dim, 0, 1)
+            elif total.shape[dim] > 1:
+                total = total.index_select(dim, self.segments)
+        return total
 
 
-def _as_dims(dim: Any) -> int | tuple[int, ...] | None:
-    try:
-        if isinstance(dim, tuple | list) and dim:
-            return tuple(map(operator.index, dim))
-        return None if dim is None else operator.index(dim)
-    except TypeError as error:
-        raise ValueError(f"Simplex's dim must be an int, ints or None, not {dim!r}.") from error
+def _numbered(segments: Any, total: Any) -> tuple[Tensor | None, Any]:
+    """The segments as whole numbers, and the total in their order."""
+    if segments is None:
+        return None, total
+    given = segments.cpu().numpy() if isinstance(segments, Tensor) else np.asarray(segments)
+    axes = tuple(segments.axes) if is_pandas(segments, "Series") else (None,)
+    axes = read(segments, "segments").axes if isinstance(segments, Tensor) else axes
+    is_named = given.dtype.kind in "OUST" and all(isinstance(name, str) for name in given.flat)
+    if is_named or (is_pandas(total, "Series") and given.dtype.kind in "iu"):
+        names, given = np.unique(given, return_inverse=True)
+        total = read(total, "Simplex's total").matched((names.tolist(),), "its segments").values
+    if given.ndim != 1 or not len(given) or given.dtype.kind not in "iub" or given.min() < 0:
+        raise ValueError(
+            "Simplex's segments must be a list with a name, or an integer of at least 0, for each "
+            f"entry, not an array of shape {given.shape} and dtype {given.dtype}."
+        )
+    return Labelled("segments", torch.from_numpy(given.astype(np.int64)), axes).tagged(), total
+
+
+def _as_total(given: Any) -> Bound:
+    total = as_bound(given, "Simplex's total")
+    if anywhere(abs(total) == math.inf):
+        raise ValueError(f"Simplex's total must be finite, not {given}.")
+    return total
 
 
 class SimplexSet(BoxSet):
-    """A box whose rows also sum to a total, or to at most that."""
+    """A box whose rows also sum to a total, or to at most that.
+
+    Attributes:
+        total: A number, or a tensor with one for each row.
+        total_range: The least and the greatest of them.
+    """
 
     entrywise = False
 
-    def __init__(self, rows: Rows, lower: Bound, upper: Bound, total: float, at_most: bool) -> None:
+    def __init__(self, rows: Rows, lower: Bound, upper: Bound, total: Bound, at_most: bool) -> None:
         super().__init__(rows, lower, upper)
-        self.total, self.at_most, self.bounded = total, at_most, True
+        self.at_most, self.bounded, self.is_portable = at_most, True, not rows.is_ragged
+        self.total: Any = self.layout.constant(total) if isinstance(total, Tensor) else total
+        ends = total.aminmax() if isinstance(total, Tensor) else (total, total)
+        self.total_range = float(ends[0]), float(ends[1])
+        #: Whether it has one total, and rows of one length.
+        self.is_regular = not (isinstance(total, Tensor) or rows.is_ragged)
+        self.is_unit = self.total_range == (1, 1)
         self.signed = anywhere(lower < 0)
         self.fixes_l1_norm = not (self.signed or at_most)
 
@@ -90,20 +183,20 @@ class SimplexSet(BoxSet):
         return ~self.rows.any(~super().contains(x)) & (excess <= self._rounding(self._size(x)))
 
     def center(self, point: Point) -> Tensor:
-        return torch.full_like(point.x, self.total / self.rows.length)
+        return torch.zeros_like(point.x) + self.total / self.rows.length
 
     gap = FeasibleSet.gap
 
     def as_limits(self) -> Limits | None:
-        return Limits(self.lower, self.upper, self.total, self.at_most)
+        return Limits(self.lower, self.upper, self.total, self.at_most) if self.is_regular else None
 
     def normals(self, x: Tensor) -> Tensor | None:
-        short = torch.finfo(self.layout.dtype).eps ** 0.6 * self._size(x)
-        full, lead = self.rows.sum(x) >= self.total - short, len(self.layout.batch)
-        count = full.shape[lead:].numel()
-        rows = torch.arange(count, device=x.device)
-        members = rows.view(full.shape[lead:]).expand(x.shape[lead:]).flatten() == rows[:, None]
-        return (members & full.reshape(-1, count, 1) if self.at_most else members[None]).to(x.dtype)
+        ids = self.rows.ids().flatten()
+        members = (ids == torch.arange(int(ids.max()) + 1, device=x.device)[:, None])[None]
+        if self.at_most:
+            full = self.is_full(x, torch.finfo(self.layout.dtype).eps ** 0.6).expand_as(x)
+            members = members & full.reshape(-1, 1, len(ids))
+        return members.to(x.dtype)
 
     def out_of_reach(self, point: Point) -> Tensor:
         lower, upper = (self.rows.sum(end.expand_as(point.x)) for end in self.limits(point))
@@ -149,9 +242,10 @@ class SimplexSet(BoxSet):
             worth = g.new_zeros(full.shape).masked_fill(full, math.inf)
         return self._vertex(-g, self._on_face(point), 0.0, worth)
 
-    def is_full(self, x: Tensor) -> Tensor:
-        """Which rows have reached the total."""
-        return self.rows.sum(x) >= self.total - self._rounding(self._size(x))
+    def is_full(self, x: Tensor, within: float = 0.0) -> Tensor:
+        """Which rows have reached the total, to rounding or to within this share of their size."""
+        size = self._size(x)
+        return self.rows.sum(x) >= self.total - (within * size if within else self._rounding(size))
 
     def _shortened(self, step: Tensor, room: Tensor, x: Tensor, direction: Tensor) -> Tensor:
         step = step.minimum(self.rows.min(room))
@@ -188,18 +282,12 @@ class SimplexSet(BoxSet):
 
     def _buy_cheapest(self, costs: list[Tensor], sizes: list[Tensor], budget: Tensor) -> Tensor:
         """The fractional knapsack in each row, over all the stretches of its entries."""
-        dims = (*self.rows.dims, budget.ndim)
-        last = tuple(range(-len(dims), 0))
         cost, size, money = (
-            torch.stack([self.layout.gather(part) for part in parts], -1).movedim(dims, last)
+            torch.stack([self.layout.gather(part) for part in parts], -1)
             for parts in (costs, sizes, [budget])
         )
-        order = cost.flatten(last[0]).argsort(dim=-1, stable=True)
-        ranked = size.flatten(last[0]).gather(-1, order)
-        spent_before = torch.nn.functional.pad(ranked.cumsum(-1), (1, -1))
-        bought = (money.flatten(last[0])[..., :1] - spent_before).clamp(min=0).minimum(ranked)
-        bought = torch.empty_like(bought).scatter(-1, order, bought)
-        return self.layout.part_of(bought.view(size.shape).movedim(last, dims).sum(-1))
+        bought = (money - self.rows.spent_before(cost, size)).clamp(min=0).minimum(size)
+        return self.layout.part_of(bought.sum(-1))
 
     def _size(self, x: Tensor) -> Tensor:
         return self.rows.sum(x.abs())
@@ -223,14 +311,16 @@ class PlainSimplexSet(SimplexSet):
 
     def tidy(self, x: Tensor, out: Tensor | None = None) -> Tensor:
         mass = self.rows.sum(x)
-        return torch.div(x, mass if self.total == 1 else mass / self.total, out=out)
+        return torch.div(x, mass if self.is_unit else mass / self.total, out=out)
 
     def widest_gap(self, g: Tensor, point: Point) -> tuple[Tensor, Tensor]:
         terms, lowest = g * point.x, self.lowest(g, point)
-        gap = self.rows.sum(terms).sub(lowest, alpha=self.total)
-        return gap, self.rows.sum(terms.abs_()).add(lowest.abs(), alpha=self.total)
+        lowest = lowest if self.is_unit else lowest * self.total
+        return self.rows.sum(terms) - lowest, self.rows.sum(terms.abs_()) + lowest.abs()
 
 
-def simplex_set(rows: Rows, lower: Bound, upper: Bound, total: float, at_most: bool) -> SimplexSet:
-    plain = total > 0 and not (at_most or anywhere(lower != 0) or anywhere(upper < math.inf))
+def simplex_set(rows: Rows, lower: Bound, upper: Bound, total: Bound, at_most: bool) -> SimplexSet:
+    plain = not (
+        anywhere(total <= 0) or at_most or anywhere(lower != 0) or anywhere(upper < math.inf)
+    )
     return (PlainSimplexSet if plain else SimplexSet)(rows, lower, upper, total, at_most)

@@ -32,6 +32,10 @@ class Spectraplex(Constraint):
 
     total: float = 1.0
 
+    @property
+    def default_kernel(self) -> str:
+        return "matrix_entropy"
+
     def __post_init__(self) -> None:
         assign(self, total=as_number(self.total, "Spectraplex's total", above=0))
 

@@ -7,24 +7,22 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from .. import kernels
+from .. import constraints, kernels, regularizers
 from ..arrays import cast
-from ..constraints import Box, Simplex, Spectraplex
 from ..errors import warn
 from ..geometry.resolve import Choice, spelled_out
 from ..layout import is_distributed, layout_of
-from ..regularizers import L1, Anchor, SquaredL2
+from ..values import Value
 from .member import State
 from .options import Group, parameter_name, plain
 
 FORMAT = 1
 
 _BUILT_IN = {
-    kind.__name__: kind
-    for kind in [
-        *(getattr(kernels, name) for name in kernels.__all__ if name != "SeparableKernel"),
-        *(Simplex, Box, Spectraplex, L1, SquaredL2, Anchor),
-    ]
+    name: getattr(module, name)
+    for module in (kernels, constraints, regularizers)
+    for name in module.__all__
+    if name not in ("SeparableKernel", "Constraint", "Regularizer")
 }
 _ENTRYWISE = ("dual", "written", "exp_avg")
 
@@ -135,23 +133,35 @@ def fit_state(saved: State, param: Tensor, name: str) -> State:
 def _encode(value: Any) -> Any:
     if value is None or isinstance(value, str):
         return value
+    if isinstance(value, list | tuple):
+        return list(map(_encode, value))
     name = type(value).__name__
     if _BUILT_IN.get(name) is not type(value):
         return {"type": "custom", "name": name}
     fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     return {
         "type": name,
-        **{k: v.clone() if isinstance(v, Tensor) else v for k, v in fields.items()},
+        **{k: _encode_field(v) for k, v in fields.items()},
     }
 
 
+def _encode_field(field: Any) -> Any:
+    if isinstance(field, Value):
+        return _encode(field)
+    return field.clone() if isinstance(field, Tensor) else field
+
+
 def _decode(saved: Any, live: Any, key: str) -> Any:
+    if isinstance(saved, list):
+        return [_decode(own, None, key) for own in saved]
     if not isinstance(saved, dict):
         return saved
     fields = dict(saved)
     kind = fields.pop("type", None)
     if kind in _BUILT_IN:
-        return _BUILT_IN[kind](**fields)
+        return _BUILT_IN[kind](
+            **{k: _decode(v, None, k) if isinstance(v, dict) else v for k, v in fields.items()}
+        )
     if _encode(live) != saved:
         name = saved.get("name", kind)
         raise ValueError(

@@ -25,7 +25,8 @@ def can_fuse(prox: Prox) -> bool:
     layout, dims = prox.layout, prox.rows.dims
     trailing = bool(dims) and dims[0] == len(layout.shape) - len(dims)
     on_cpu = layout.device.type == "cpu" and layout.is_direct
-    return prox.is_softmax and trailing and on_cpu and layout.dtype == torch.float32
+    regular = getattr(prox.set, "is_regular", False)
+    return prox.is_softmax and regular and trailing and on_cpu and layout.dtype == torch.float32
 
 
 class FusedBlock(ProxBlock):

@@ -145,7 +145,7 @@ class Member:
         point = self.prox.lift(self.values())
         grad = saturate(descent_gradient(self.gradient(), point, group["maximize"], decay))
         return StepError(
-            f"The step takes {self.name} out of its kernel's domain or its dtype's range, so "
+            f"The step {self.prox.failure.format(self.name)}, so "
             f"nothing was changed. {self._advice(point, grad, float(group['lr']))}, bound it with "
             "a constraint, or use a line search."
         )

@@ -98,6 +98,6 @@ class Method:
 
     # A line search.
 
-    def _search(self, points: list[Point]) -> Search:
+    def _search(self, proxes: list[Prox], points: list[Point]) -> Search:
         """A search that starts at these points."""
         raise NotImplementedError

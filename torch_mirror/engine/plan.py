@@ -90,7 +90,7 @@ class Planner:
         # Like AdamW's, a linear step of bounded length is not watched. It can overflow float16.
         bounded = prox.is_linear and method._is_adaptive and prox.layout.dtype != torch.float16
         watched = group["validate"] and prox.can_fail and not bounded
-        block.can_fail = self._traced or watched or not prox.is_portable
+        block.can_fail = self._traced or watched or (prox.can_fail and not prox.is_portable)
         return block
 
     def _state(self, member: Member) -> State:

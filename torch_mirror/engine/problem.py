@@ -59,7 +59,7 @@ class Problem(ABC):
     def __init__(self, proxes: list[Prox], ratios: list[float], eps: float) -> None:
         self.proxes, self.ratios, self.eps = proxes, ratios, eps
         self.shunned: list[Tensor | None] = [None] * len(proxes)
-        self._is_bounded = all(prox.set.bounded for prox in proxes)
+        self._is_bounded = all(prox.set.bounded and not prox.can_fail for prox in proxes)
         self._is_penalized = any(prox.penalized for prox in proxes)
 
     # Evaluating.
@@ -88,7 +88,7 @@ class Problem(ABC):
         if not some(wanted):
             return here, wanted
         new = self.call(self.choose(wanted, points, here.points))
-        sound = wanted & finite(new.value) & finite(new.size)
+        sound = wanted & finite(new.total) & finite(new.size)
         if some(wanted & ~sound):
             self.shun(new, here, wanted & ~sound)
         return self.merge(sound, new, here), sound

@@ -75,7 +75,7 @@ class Searcher:
 def create_state(method: Method, member: Member, stored: State) -> None:
     """Blank state, which leaves the next step a first step."""
     zero = torch.zeros_like(member.values())
-    search = method._search([Point(zero, zero)])
+    search = method._search([member.prox], [Point(zero, zero)])
     state = {**search.tensors()[0], **search.numbers(), "iteration": 0}
     member.store(stored, {**state, "dual": zero, "masked": False})
     member.forget_point(stored)
@@ -105,7 +105,7 @@ def _iterate(
         problem = ClosureProblem(closure, members, moving, first)
         here = problem.interpret(call, [points[bundle] for bundle in moving])
         problem.require_finite(here)
-        search = method._search(here.points)
+        search = method._search(problem.proxes, here.points)
         search.first = problem.lr
         _resume(search, moving, before, was_moved)
         there = search.step(problem, here)
@@ -118,7 +118,7 @@ def _iterate(
     masked = _find_masks(points, before)
     for bundle, point in points.items():
         if bundle not in paths:  # at rest, with a path that starts when it wakes
-            search = method._search([point])
+            search = method._search([bundle.prox], [point])
             paths[bundle] = search.tensors()[0], {**search.numbers(), "iteration": 0}
         tensors, numbers = paths[bundle]
         tensors = {**tensors, "dual": point.dual, "written": bundle.show(point)}
@@ -148,7 +148,7 @@ def _starting_points(
     for bundle, is_outside in zip(fresh, raised(outside), strict=True):
         if is_outside:
             raise next(member for member in bundle.members if member.is_outside()).bad_start()
-        points[bundle] = method._project(bundle.prox, points[bundle])
+        points[bundle] = bundle.prox.off_poles(method._project(bundle.prox, points[bundle]))
     projected = raised([b.layout.any(b.prox.show(points[b]) != values[b]) for b in fresh])
     for bundle, has_mask in zip(bundles, masked, strict=True):
         points[bundle] = points[bundle] if has_mask else points[bundle].with_mask(None)

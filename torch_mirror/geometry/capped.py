@@ -36,12 +36,13 @@ class CappedProx(EntropicProx):
         self._first_free = max(0, length - math.ceil((total - self._least_room) / min(cap, total)))
 
     def iterates(self, *, scaled: bool) -> bool:
-        return scaled or self.penalty.has_ridge
+        return scaled or self.penalty.has_ridge or self.penalty.counts is not None
 
     def solve(
         self, y: Point, a: Tensor, t: Step, ridge: Step | None = None, scale: Tensor | None = None
     ) -> Point:
-        if ridge is not None or scale is not None or is_tracked(y.dual, a, t):
+        general = ridge is not None or scale is not None or self.penalty.counts is not None
+        if general or is_tracked(y.dual, a, t):
             return super().solve(y, a, t, ridge, scale)
         return self._fill(self._centred(y, a, t), y, None)
 

@@ -22,7 +22,7 @@ class ClampProx(SeparableProx):
     def solve(
         self, y: Point, a: Tensor, t: Step, ridge: Step | None = None, scale: Tensor | None = None
     ) -> Point:
-        if ridge is not None or self.penalty.lasso:
+        if ridge is not None or self.penalty.lasso or self.penalty.counts is not None:
             return super().solve(y, a, t, ridge, scale)
         x = self.set.tidy(minus(y.dual, t, a))
         x = x if y.mask is None else y.x.where(y.mask, x)

@@ -10,7 +10,8 @@ from torch import Tensor
 from ..constraints.simplex import PlainSimplexSet, SimplexSet
 from ..host import ZERO, Flags, Numbers, fetch, some
 from ..point import Point
-from .local import NEARLY_FULL
+from .centring import NEARLY_FULL
+from .limited import LimitedProx
 from .prox import Prox
 from .separable import SeparableProx
 
@@ -25,6 +26,8 @@ def rounded_points(
     An entry at distance d from its bound, pressed toward it by r, adds d·r to the gap. So the
     test d < r·reach²/gap picks entries that are pressed hard, and none farther than `reach`.
     """
+    if prox.sparsifies:
+        yield from _after_a_step(prox, point, pressure)
     if not isinstance(prox, SeparableProx) or (prox.penalty.repels and not prox.has_walls):
         return
     x, feasible, layout = point.x, prox.set, prox.layout
@@ -47,14 +50,32 @@ def rounded_points(
             return
         if some(wanted := wanted & (count != last_count)):
             rounded = feasible.tidy(bounds.where(chosen, x))
+            if isinstance(prox, LimitedProx):
+                held = chosen | (distance == 0)
+                rounded = prox.euclidean.solve(Point(rounded, rounded, held), 0 * x, 0.0).x
             if isinstance(feasible, SimplexSet) and feasible.at_most:  # a full row stays full
-                full = prox.rows.sum(x) > feasible.total - NEARLY_FULL * abs(feasible.total)
+                full = feasible.is_full(x, NEARLY_FULL)
                 rounded = feasible.less(rounded, prox.rows.sum(rounded - x) * full)
             if prox.penalty.lasso:  # tidying knows nothing of the bound at zero
                 rounded = rounded.masked_fill((x == 0) | (chosen & (bounds == 0)), 0)
             (faults,) = fetch([[layout.total((~feasible.contains(rounded)).to(x.dtype))]])
             yield rounded, wanted & (faults == 0)
         last_count = count
+
+
+def _after_a_step(prox: Prox, point: Point, g: Tensor) -> Iterator[tuple[Tensor, Flags]]:
+    """Averages of steps are not sparse, but one more step from them is."""
+    x, layout = point.x, prox.layout
+    size, steepest, at_first = fetch(
+        [[layout.largest(x.abs()), layout.largest(g.abs()), layout.total((x == 0).to(x.dtype))]]
+    )
+    for reach in _REACHES:
+        t = reach * np.maximum(size, 1e-300) / np.maximum(steepest + prox.penalty.kink, 1e-300)
+        moved = prox.solve(point.with_dual(x), g, layout.column(t)).x
+        (count,) = fetch([[layout.total((moved == 0).to(x.dtype))]])
+        if not some(count > at_first):
+            return
+        yield moved, count > at_first
 
 
 class Tangent(NamedTuple):
@@ -76,7 +97,7 @@ def tangent_at(prox: Prox, x: Tensor, g: Tensor | None) -> Tangent | None:
 
     g includes the smooth part of the penalty. Without it, x is taken to be exactly on its face.
     """
-    if (normals := prox.set.normals(x)) is None:
+    if prox.sparsifies or (normals := prox.set.normals(x)) is None:
         return None
     free = (prox.set.lower < x) & (x < prox.set.upper)
     free = free & (x != 0) if prox.penalty.lasso else free
@@ -91,14 +112,20 @@ def tangent_at(prox: Prox, x: Tensor, g: Tensor | None) -> Tangent | None:
 def _least_size(prox: Prox) -> float:
     """What x is measured against, where all of it may be on its way to zero."""
     if isinstance(prox.set, SimplexSet):
-        return abs(prox.set.total) * prox.set.at_most / prox.rows.length
-    return 1.0
+        return (
+            abs(prox.set.total_range[1]) * prox.set.at_most / prox.layout.shape[prox.rows.dims[0]]
+            if prox.rows.dims
+            else 0.0
+        )
+    return 0.0 if isinstance(prox, LimitedProx) and prox.set.fixes_l1_norm else 1.0
 
 
 def _bounds_ahead(prox: Prox, x: Tensor, pressure: Tensor) -> tuple[Tensor, Tensor]:
     """The bound toward which each entry is pressed, and how hard, given the smooth gradient."""
     feasible = prox.set
     lower, upper = feasible.lower, feasible.upper
+    if isinstance(prox, LimitedProx):
+        pressure = prox.pressure(pressure, Point(x, x))
     if prox.penalty.lasso:  # zero is one more bound
         pressure = pressure + prox.penalty.lasso * x.sign()
         lower, upper = (
@@ -108,8 +135,6 @@ def _bounds_ahead(prox: Prox, x: Tensor, pressure: Tensor) -> tuple[Tensor, Tens
     if isinstance(feasible, SimplexSet) and not isinstance(feasible, PlainSimplexSet):
         slack = (x - lower).minimum(upper - x)
         level = (prox.rows.sum(slack * pressure) / prox.rows.sum(slack)).nan_to_num(0)
-        binds = (level < 0) & (
-            prox.rows.sum(x) > feasible.total - NEARLY_FULL * abs(feasible.total)
-        )
+        binds = (level < 0) & feasible.is_full(x, NEARLY_FULL)
         pressure = pressure - (level * binds if feasible.at_most else level)
     return torch.where(pressure > 0, lower, upper), pressure

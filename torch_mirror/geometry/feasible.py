@@ -15,14 +15,23 @@ from ..kernels import Entropy, SeparableKernel
 from ..kernels.base import Kernel
 from ..kernels.interval import IntervalKernel
 from ..kernels.spectral import SpectralKernel
+from ..layout import Layout
 from ..numerics import has_values
+from ..regularizers import Regularizer
 from ..rows import Rows
 from ..values import Bound, anywhere, require_broadcast
 from .boundary import belongs
 
 
-def row_dims(kernel: Kernel, constraint: Constraint | None, shape: torch.Size) -> tuple[int, ...]:
-    """The dims that the constraint or the kernel couples; in a box, all of them."""
+def row_dims(
+    kernel: Kernel,
+    constraint: Constraint | None,
+    regularizer: Regularizer | None,
+    shape: torch.Size,
+) -> tuple[int, ...]:
+    """The dims that the constraint, the kernel or the penalty couples; in a box, all of them."""
+    if regularizer is not None and (dims := regularizer.row_dims(shape)) is not None:
+        return dims
     if isinstance(kernel, SpectralKernel):
         return Spectraplex().row_dims(shape)
     if isinstance(kernel, SeparableKernel):
@@ -34,6 +43,9 @@ def row_dims(kernel: Kernel, constraint: Constraint | None, shape: torch.Size) -
 
 def feasible_set(kernel: Kernel, constraint: Constraint | None, rows: Rows) -> FeasibleSet:
     """The intersection of the constraint with the kernel's domain."""
+    if constraint is not None and constraint.kernels is not None:
+        assert isinstance(kernel, SeparableKernel) and isinstance(kernel.domain[0], float)
+        return constraint.over(rows, kernel.domain[0])
     if isinstance(constraint, Spectraplex):
         return MatrixSet(rows, constraint.total)
     if not isinstance(kernel, SeparableKernel):
@@ -46,7 +58,7 @@ def feasible_set(kernel: Kernel, constraint: Constraint | None, rows: Rows) -> F
     bounds = [bound + 0 for bound in (lower, upper) if isinstance(bound, Tensor)]
     if math.prod(shape) and all(map(has_values, bounds)):
         _require_reachable(kernel, constraint, lower, upper, rows)
-    return simplex_set(rows, lower, upper, constraint.total, constraint.at_most)
+    return simplex_set(rows, lower, upper, constraint.totals(rows), constraint.at_most)
 
 
 def _bounds(
@@ -92,16 +104,27 @@ def _extreme(of_tensors: Any, of_numbers: Any, first: Bound, second: Bound) -> B
 def _require_reachable(
     kernel: SeparableKernel, simplex: Simplex, lower: Bound, upper: Bound, rows: Rows
 ) -> None:
+    shape = rows.layout.shape
+    total: Any = simplex.totals(rows)
+
     def sums(bound: Any) -> Any:
-        if isinstance(bound, Tensor):
-            return bound.expand(rows.layout.shape).sum(rows.dims)
-        return bound * rows.length
+        if not (isinstance(bound, Tensor) or rows.is_ragged):
+            return bound * rows.length
+        on_cpu = simplex.make_rows(Layout(shape, torch.float64, torch.device("cpu")), rows.dims)
+        return on_cpu.sum(torch.as_tensor(bound, dtype=torch.float64, device="cpu").expand(shape))
 
-    def worst(values: Any, pick: Any) -> float:
-        return float(pick(values)) if isinstance(values, Tensor) else float(values)
-
-    least, most, total = worst(sums(lower), torch.max), worst(sums(upper), torch.min), simplex.total
-    slack = 1e-6 * abs(total) + 1e-12 * worst(sums(abs(lower)), torch.max)
+    least, most, size = sums(lower), sums(upper), sums(abs(lower))
+    slack = 1e-6 * abs(total) + 1e-12 * size
+    shortfall = most - total + (math.inf if simplex.at_most else 0)
+    if isinstance(room := _extreme(torch.minimum, min, total - least, shortfall) + slack, Tensor):
+        worst = int(room.argmin())  # the row with the least room speaks for all
+        least, most, total, slack = (
+            torch.as_tensor(own, dtype=torch.float64, device="cpu")
+            .expand_as(room)
+            .flatten()[worst]
+            .item()
+            for own in (least, most, total, slack)
+        )
     problem = None
     if least > total + slack:
         problem = f"the lower bounds sum to {least:g}, above the total {total:g}. Lower them"

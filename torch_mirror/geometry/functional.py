@@ -11,7 +11,7 @@ from ..errors import StepError
 from ..kernels.base import Kernel
 from ..layout import is_distributed
 from ..numerics import everywhere, has_values, saturate
-from ..regularizers import Regularizer
+from ..regularizers import Regularizers
 from .resolve import Choice, resolve
 
 
@@ -22,7 +22,7 @@ def prox(
     step: float | Tensor = 1.0,
     kernel: Kernel | str | None = None,
     constraint: Constraint | str | None = None,
-    regularizer: Regularizer | None = None,
+    regularizer: Regularizers = None,
 ) -> Tensor:
     """One Bregman proximal step. Autograd follows it in `y`, `a` and `step`.
 
@@ -76,7 +76,9 @@ def prox(
         if not layout.all_finite(a):
             raise StepError("a holds NaN or inf; the step needs finite numbers.")
         if not layout.all_finite(result):
-            raise StepError("The step leaves the kernel's domain. Shorten it, or add a constraint.")
+            raise StepError(
+                f"The step {solver.failure.format('y')}. Shorten it, or change the constraint."
+            )
     return layout.storable(result) if is_distributed(y) else result
 
 

@@ -2,15 +2,16 @@
 
 import copy
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..constraints.simplex import SimplexSet
 from ..kernels import Entropy
-from ..numerics import maybe
+from ..numerics import maybe, minus
 from ..point import Point
 from ..regularizers.base import Step
+from .centring import Centring, centring
 from .prox import Prox
 from .separable import SeparableProx
 from .walls import APPROACH, has_landed
@@ -21,14 +22,14 @@ DEEPEST_CUT = 4.0
 # The history knows nothing of an entry with less than this share of the mean weight in the metric.
 # So such an entry never moves against its own gradient.
 NEGLIGIBLE = 1e-3
-#: A row whose sum is within this share of its most is about to meet it.
-NEARLY_FULL = 1e-3
 
 
 def smooth_gradient(prox: Prox, g: Tensor, point: Point) -> Tensor:
     """The gradient of f + ψ without the lasso, and without a constant that cannot matter."""
     if prox.is_softmax:  # the same in a third of the calls, since x is known to meet its total
-        return point.unmasked(g.sub(prox.rows.dot(point.x, g), alpha=1 / prox.set.total))  # type: ignore[attr-defined]
+        simplex: Any = prox.set
+        mean = prox.rows.dot(point.x, g)
+        return point.unmasked(g - (mean if simplex.is_unit else mean / simplex.total))
     return point.unmasked(prox.set.deviation(prox.penalty.add_gradient(g, point), point))
 
 
@@ -37,13 +38,13 @@ class LocalModel:
 
     Attributes:
         gradient: That of f + ψ on the face.
-        descent: The same, for a move that may also bring a row up to its total.
+        descent: The same, for a move that may also come up against a limit.
     """
 
     _signs: Tensor | None = None  # of the entries under a lasso
-    _binding: Tensor | None = None  # the rows that keep their sum, if not all do
     _slope: Tensor | None = None  # the metric of a separable kernel
-    _shares: Tensor | None = None  # the same, as shares of the rows that keep their sum
+    _centring: Centring | None = None
+    _trial: Tensor | None = None  # where a plain step leads
     _push: Tensor | None = None
     _creep: Tensor | None = None  # how the held entries move
 
@@ -64,18 +65,15 @@ class LocalModel:
         given = self.gradient
         if isinstance(prox, SeparableProx):
             self._slope = prox.inverse_curvature(point.x, self._free)
-            if isinstance(prox.set, SimplexSet):
-                slope = torch.ones_like(g) if self._slope is None else self._slope
-                shares = (slope / prox.rows.sum(slope)).nan_to_num_(0)
-                self._shares = shares if self._binding is None else shares * self._binding
-            self.gradient = self.gradient if self._free is None else self.centred(self.gradient)
+            self._centring = centring(prox, self._slope, point.x, self._trial)
+            self.gradient = (
+                given if self._trial is None and self._free is None else self.centred(given)
+            )
         self.descent = self.gradient
-        if self._binding is not None:
-            # The part of a plain step that only presses on the total keeps a step from falling
+        if self._centring is not None and (pressure := self._centring.pressure(given)):
+            # The part of a plain step that only presses on a limit keeps a step from falling
             # short of it, and the projection takes back whatever is too much.
-            pressure = (given - self.gradient).clamp(max=0)
-            self._push = pressure * step
-            self.descent = self.gradient + pressure * ~prox.set.is_full(point.x)  # type: ignore[attr-defined]
+            self._push, self.descent = pressure[0] * step, self.gradient + pressure[1]
 
     def _find_face(self, g: Tensor, step: Step, shunned: Tensor | None) -> None:
         """Hold the entries that a plain step leaves on a bound or a kink."""
@@ -84,7 +82,7 @@ class LocalModel:
         at_wall = (x <= feasible.lower).logical_or_(x >= feasible.upper)
         if prox.entrywise and shunned is None and not (prox.penalty.lasso or maybe(at_wall)):
             return
-        trial = prox.step(point, g, step).x
+        self._trial = trial = prox.step(point, g, step).x
         if prox.penalty.lasso:
             at_wall, self._signs = at_wall | (x == 0), x.where(x != 0, trial).sign()
             self.gradient = self.gradient + prox.penalty.lasso * self._signs
@@ -94,25 +92,18 @@ class LocalModel:
             held, self._creep = held | closing, APPROACH * (trial - x) * closing
         held = held if point.mask is None else held | point.mask
         self._free, self._point = ~held, point.with_mask(held) if self._separable else point
-        if isinstance(feasible, SimplexSet) and feasible.at_most:
-            near = prox.rows.sum(x) >= feasible.total - NEARLY_FULL * abs(feasible.total)
-            self._binding = near & feasible.is_full(trial)
 
     def centred(self, v: Tensor) -> Tensor:
-        """v less the multiplier that keeps each slice's sum, which the metric ignores."""
-        if self._shares is None:
-            return v
-        dims = [dim - self._shares.ndim for dim in self._prox.rows.dims]
-        return v - ((self._shares * v).sum(dims, True) if dims else self._shares * v)
+        """v less the multipliers that keep the face's equations, which the metric ignores."""
+        return v if self._centring is None else self._centring(v)
 
     def of_problems(self, index: Tensor) -> "LocalModel | None":
         """The metric of some problems of a batch, if it can be had apart from the others'."""
-        if not self._separable:
-            return None
         part = copy.copy(self)
-        part._slope, part._shares = (
-            x if x is None else x[index] for x in (self._slope, self._shares)
-        )
+        part._centring = self._centring and self._centring.of_problems(index)
+        if not self._separable or (self._centring is not None and part._centring is None):
+            return None
+        part._slope = None if self._slope is None else self._slope[index]
         part.gradient = self.gradient[index]
         return part
 
@@ -141,10 +132,15 @@ class LocalModel:
         direction = direction if self._push is None else direction + self._push
         if self._free is not None and not self._separable:  # or the mask holds them
             direction = direction * self._free
+        counts = prox.penalty.counts
+        if self._signs is None and counts is not None:  # which `solve` would count a second time
+            moved = point.with_dual(minus(point.dual, length, direction))
+            return prox.floored(prox.solve_on_face(moved, direction, 0.0))
         if self._signs is None:
             return prox.floored(prox.solve_on_face(point, direction, length))
         # The lasso is in the direction already. Put back into the step, it stops entries at zero.
         linear = direction * (length / scale) - prox.penalty.lasso * self._signs
+        linear = linear if counts is None else linear + (counts / point.x).nan_to_num(0)
         return prox.floored(prox.solve_on_face(point, linear, scale))
 
     def _limited(self, direction: Tensor) -> Tensor:
@@ -155,10 +151,7 @@ class LocalModel:
             or not any(prox.boundary.finite)
         ):
             return direction
-        if self._shares is not None and self._binding is None:
-            idle = self._shares < NEGLIGIBLE / prox.rows.length
-        else:
-            idle = self._slope < NEGLIGIBLE * prox.rows.mean(self._slope)
+        idle = self._slope < prox.rows.sum(self._slope) * (NEGLIGIBLE / prox.rows.length)
         if maybe(idle):
             direction = direction.masked_fill(idle.logical_and_(direction * self.gradient < 0), 0)
         if type(prox.kernel) is Entropy:

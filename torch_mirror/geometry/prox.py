@@ -41,6 +41,10 @@ class Prox(ABC):
     entrywise = False
     #: Whether rows may be taken out of their tensor's shape. A user's own code may rely on it.
     is_portable = True
+    #: Whether a step sets entries exactly to zero, though no bound of theirs says so.
+    sparsifies = False
+    #: What a step that is not finite has done. It completes "The step ...", about a parameter.
+    failure = "takes {} out of its kernel's domain or its dtype's range"
 
     def __init__(
         self, kernel: Kernel, feasible: FeasibleSet, regularizer: Regularizer | None
@@ -56,6 +60,13 @@ class Prox(ABC):
         if self.regularizer is not None:
             self.penalty = self.regularizer.over(self)
             self._longest /= max(1.0, 2 * self.penalty.strength)
+
+    def share_penalty(self, other: "Prox") -> None:
+        """Take on the penalty of a Prox with the same kernel, whose set lies within this one's."""
+        for prox in {self.euclidean: None, self: None}:
+            prox.penalty, prox.penalized = other.penalty.on(prox), other.penalized
+            prox.regularizer = None
+            prox.attach_penalty()
 
     # Stepping.
 
@@ -80,7 +91,10 @@ class Prox(ABC):
     def solve(
         self, y: Point, a: Tensor, t: Step, ridge: Step | None = None, scale: Tensor | None = None
     ) -> Point:
-        """argmin over C of Σ scale·(t·(a·x + lasso·|x|) + ridge·x²/2 + h(x) - y.dual·x)."""
+        """argmin over C of Σ scale·(t·(a·x + κ(x)) + ridge·x²/2 + h(x) - y.dual·x).
+
+        κ is the part of the penalty that has kinks or counts.
+        """
 
     def solve_on_face(self, y: Point, a: Tensor, t: Step) -> Point:
         """`solve`, where a mask may hold an entry anywhere, not only on the kernel's boundary."""
@@ -99,6 +113,13 @@ class Prox(ABC):
             return self.step_(point, point.x.new_zeros(()).expand_as(point.x), 0.0)
         return point.where(feasible, self.step(point, torch.zeros_like(point.x), 0.0))
 
+    def off_poles(self, point: Point) -> Point:
+        """A feasible point, after a very short step in each row where the penalty is infinite."""
+        if self.penalty.counts is None:
+            return point
+        stepped = self.step(point, torch.zeros_like(point.x), 1e-6 / self.penalty.strength)
+        return point.where(self.penalty.value(point.x).isfinite(), stepped)
+
     def rescale(self, point: Point) -> Point:
         """A feasible point near this one, by dividing it by its sum where that will do."""
         return self.project(point)
@@ -106,6 +127,10 @@ class Prox(ABC):
     def blend(self, start: Tensor, end: Tensor, share: Step, out: Tensor | None = None) -> Tensor:
         """(1 - share)·start + share·end, for two feasible points."""
         return self.set.tidy(torch.lerp(start, end, share, out=out), out)
+
+    def vertex(self, g: Tensor, point: Point) -> Tensor:
+        """A minimiser over C of ⟨g, s⟩ + lasso·‖s‖₁; not finite where there is none."""
+        return self.set.vertex(g, point, self.penalty.lasso)
 
     def center(self, point: Point) -> Tensor:
         """The middle of a bounded set, among the points that share this one's mask."""

@@ -16,7 +16,8 @@ from ..kernels.interval import IntervalKernel
 from ..kernels.quadratic import DiagonalQuadratic
 from ..kernels.spectral import SpectralKernel
 from ..layout import BatchLayout, Layout, is_distributed, layout_of
-from ..regularizers import L1, Regularizer
+from ..regularizers import L1, Dirichlet, GroupL1, Regularizer, Regularizers
+from ..regularizers.sum import summed
 from ..rows import Rows
 from ..values import anywhere, with_tensors
 from .custom import CustomProx, Geometry
@@ -44,7 +45,7 @@ class Choice(NamedTuple):
 
     kernel: Kernel | str | None = None
     constraint: Constraint | str | None = None
-    regularizer: Regularizer | None = None
+    regularizer: Regularizers = None
     geometry: Geometry | None = None
 
 
@@ -74,15 +75,20 @@ def resolve(
     kernel, constraint, regularizer = _fitted(choice, param.shape)
     _require_supported(kernel, constraint, regularizer)
     separable = isinstance(kernel, SeparableKernel) and not isinstance(constraint, Spectraplex)
-    layout = layout_of(param, whole=whole or not separable)
-    rows = Rows(layout, row_dims(kernel, constraint, layout.shape))
+    grouped = regularizer is not None and regularizer.row_dims(param.shape) is not None
+    shardable = separable and not grouped and (constraint is None or constraint.can_be_sharded)
+    layout = layout_of(param, whole=whole or not shardable)
+    dims = row_dims(kernel, constraint, regularizer, layout.shape)
     if batch:
-        rows = _rows_of_a_batch(kernel, constraint, rows)
+        parts = regularizer.parts() if regularizer else ()
+        coupler = next((part for part in parts if isinstance(part, GroupL1)), constraint)
+        layout, dims = _for_a_batch(isinstance(kernel, SeparableKernel), coupler, layout, dims)
+    rows = (constraint or Box()).make_rows(layout, dims)
     prox = build(kernel, feasible_set(kernel, constraint, rows), regularizer)
     if isinstance(constraint, Simplex) and not constraint.at_most and not quiet:
         if isinstance(regularizer, L1) and not prox.penalty.lasso:
             warn("L1 has no effect on a simplex, where Σ|x| is the total. Leave it out.")
-        if rows.length == 1:
+        if not rows.is_ragged and rows.length == 1:
             warn(
                 f"A simplex of one entry cannot move: dim={constraint.dim} of shape "
                 f"{tuple(param.shape)} has size 1. Did you mean another dim, or a Box?"
@@ -106,25 +112,27 @@ def relaid(
 
 def require_simplex(constraint: Any) -> None:
     """Refuse any other set, for a solver whose variables are weights."""
-    if not (constraint is None or constraint == "simplex" or isinstance(constraint, Simplex)):
+    if not (
+        constraint is None or constraint == "simplex" or getattr(constraint, "holds_weights", False)
+    ):
         raise ValueError(
-            f"constraint must be a tm.Simplex, not {constraint!r}. For others use tm.minimize."
+            f"constraint must be a tm.Simplex, or a tm.Polytope within one, not {constraint!r}. "
+            "For others use tm.minimize."
         )
 
 
-def _rows_of_a_batch(kernel: Kernel, constraint: Constraint | None, rows: Rows) -> Rows:
-    layout = BatchLayout(rows.layout.shape, rows.layout.dtype, rows.layout.device)
-    takes_all_dims = isinstance(kernel, SeparableKernel) and (
-        isinstance(constraint, Box | None)
-        or (isinstance(constraint, Simplex) and constraint.dim is None)
-    )
-    if 0 in rows.dims and not takes_all_dims:
+def _for_a_batch(
+    is_separable: bool, coupler: Any, layout: Layout, dims: tuple[int, ...]
+) -> tuple[Layout, tuple[int, ...]]:
+    """`coupler` is the constraint or the regularizer that has chosen these dims."""
+    takes_all_dims = isinstance(coupler, Box | None) or getattr(coupler, "dim", 0) is None
+    if 0 in dims and not (is_separable and takes_all_dims):
         raise ValueError(
             f"With batch=True the first dim of x0 counts problems, but in the shape "
             f"{tuple(layout.shape)} the constraint or the kernel acts along it. Give x0 one more "
             "dim in front, or name another dim in the constraint."
         )
-    return Rows(layout, tuple(dim for dim in rows.dims if dim))
+    return BatchLayout(layout.shape, layout.dtype, layout.device), tuple(dim for dim in dims if dim)
 
 
 def _require_real(choice: Choice, param: Tensor) -> None:
@@ -163,16 +171,14 @@ def _constraint(given: Any) -> Constraint | None:
     if given is None or isinstance(given, Constraint):
         return given
     raise ValueError(
-        f"Unknown constraint {given!r}. Use tm.Simplex(), tm.Box(lower, upper), tm.Spectraplex(), "
-        f"None, or one of the names {list(CONSTRAINTS)}."
+        f"Unknown constraint {given!r}. Use tm.Simplex, tm.Box, tm.Polytope, tm.Transport, "
+        f"tm.Ball, tm.Spectraplex, None, or one of the names {list(CONSTRAINTS)}."
     )
 
 
 def _kernel(given: Any, constraint: Constraint | None) -> Kernel:
     if given is None:
-        if isinstance(constraint, Simplex) and not anywhere(constraint.lower < 0):
-            return kernels.Entropy()
-        return kernels.MatrixEntropy() if isinstance(constraint, Spectraplex) else Euclidean()
+        return KERNELS[(constraint or Box()).default_kernel]()
     if isinstance(given, SeparableKernel | SpectralKernel | Quadratic | Quartic):
         return given
     if not isinstance(given, str) or given not in KERNELS:
@@ -191,12 +197,32 @@ def _kernel(given: Any, constraint: Constraint | None) -> Kernel:
 
 
 def _regularizer(given: Any) -> Regularizer | None:
-    if given is not None and not isinstance(given, Regularizer):
+    terms = [
+        own for own in (given if isinstance(given, list | tuple) else [given]) if own is not None
+    ]
+    if not all(isinstance(term, Regularizer) for term in terms):
         raise ValueError(
             f"Unknown regularizer {given!r}. Use tm.L1(strength), tm.SquaredL2(strength), "
-            "tm.Anchor(strength, to), or None."
+            "tm.Anchor(strength, to), tm.Dirichlet(counts), tm.GroupL1(strength), a list of them, "
+            "or None."
         )
-    return given if given is not None and given.strength > 0 else None
+    return summed(terms) if terms else None
+
+
+def _require_penalties(constraint: Constraint, parts: tuple[Regularizer, ...]) -> None:
+    for part in parts:
+        kinds = [kind.__name__ for kind in type(part).__mro__]
+        if not set(kinds) & set(constraint.penalties):
+            raise ValueError(
+                f"{kinds[0]} has no exact step in this {type(constraint).__name__}, which works "
+                f"with {', '.join(constraint.penalties)}."
+            )
+    grouped, counted = (any(isinstance(p, kind) for p in parts) for kind in (GroupL1, Dirichlet))
+    if grouped and (counted or constraint not in (Box(), Box(0))):
+        raise ValueError(
+            'GroupL1 works with no constraint or "nonnegative", and beside L1, SquaredL2 and '
+            "Anchor."
+        )
 
 
 def _fitted_quadratic(kernel: Quadratic, shape: torch.Size) -> Kernel:
@@ -212,22 +238,38 @@ def _require_supported(
     kernel: Kernel, constraint: Constraint | None, regularizer: Regularizer | None
 ) -> None:
     name = type(kernel).__name__.removeprefix("Diagonal")
+    parts = () if regularizer is None else regularizer.parts()
+    for own in (constraint, *parts):
+        if (
+            own is not None
+            and own.kernels is not None
+            and type(kernel) not in [getattr(kernels, k) for k in own.kernels]
+        ):
+            raise ValueError(
+                f"This {name} kernel does not work with {type(own).__name__}, which works with the "
+                f"kernels {', '.join(own.kernels)}."
+            )
+    _require_penalties(constraint or Box(), parts)
+    if constraint is not None and constraint.kernels is not None:
+        return
     allowed: list[type] = []
     if isinstance(kernel, SeparableKernel):
         allowed += [Box, Simplex]
     if isinstance(kernel, SpectralKernel) or type(kernel) is Euclidean:
         allowed += [Spectraplex]
     if constraint is not None and not isinstance(constraint, tuple(allowed)):
-        own = ", ".join(["no constraint", *(kind.__name__ for kind in allowed)])
+        works = ", ".join(["no constraint", *(kind.__name__ for kind in allowed)])
         partners = "any separable kernel, such as 'euclidean', 'entropy' or a diagonal Quadratic"
         if isinstance(constraint, Spectraplex):
             partners = "'matrix_entropy', 'logdet' or 'euclidean'"
         raise ValueError(
             f"This {name} kernel does not work with {type(constraint).__name__}. It works with: "
-            f"{own}. {type(constraint).__name__} works with {partners}."
+            f"{works}. {type(constraint).__name__} works with {partners}."
         )
     on_matrices = isinstance(kernel, SpectralKernel) or isinstance(constraint, Spectraplex)
-    if isinstance(regularizer, L1) and (on_matrices or isinstance(kernel, Quadratic)):
+    if any(isinstance(part, L1) for part in parts) and (
+        on_matrices or isinstance(kernel, Quadratic)
+    ):
         raise ValueError(
             f"L1 has no exact step with this {name} kernel and constraint; SquaredL2 and Anchor "
             "do. L1 works with Quartic, and with separable kernels off the Spectraplex."

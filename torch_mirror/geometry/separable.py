@@ -14,7 +14,7 @@ from .. import kernels
 from ..constraints.base import FeasibleSet
 from ..constraints.simplex import SimplexSet
 from ..kernels import Entropy, Euclidean, SeparableKernel
-from ..numerics import clamp, is_tracked, saturate
+from ..numerics import clamp, is_tracked, log_omega, saturate, weight_floor
 from ..point import Point
 from ..regularizers.base import Regularizer, Step
 from ..values import anywhere, with_tensors
@@ -33,6 +33,7 @@ class _Entries(NamedTuple):
     low: Tensor  # the least dual
     high: Tensor  # the greatest dual
     ridge: Step | None
+    barrier: Tensor | None = None  # the weights of -log x
 
 
 class SeparableProx(Prox):
@@ -51,12 +52,11 @@ class SeparableProx(Prox):
         self.requirement, self.entrywise = self.boundary.requirement, feasible.entrywise
         self._simplex = simplex = feasible if isinstance(feasible, SimplexSet) else None
         self.is_linear = type(kernel) is Euclidean
-        self.is_portable = type(kernel).__module__.startswith(kernels.__name__)
+        is_ours = type(kernel).__module__.startswith(kernels.__name__)
+        self.is_portable = is_ours and feasible.is_portable
         largest = torch.finfo(self.layout.dtype).max
-        ends = (feasible.bounds[0], simplex.total) if simplex else feasible.bounds
-        self.can_fail = not self.is_portable or any(
-            anywhere((e > largest) | (e < -largest)) for e in ends
-        )
+        ends = (feasible.bounds[0], *simplex.total_range) if simplex else feasible.bounds
+        self.can_fail = not is_ours or any(anywhere((e > largest) | (e < -largest)) for e in ends)
         #: Whether a step can end on a bound, which at an end of the kernel's domain it cannot.
         self.has_walls = bool(simplex and simplex.at_most) or any(
             anywhere(own != end) for own, end in zip(feasible.bounds, kernel.domain, strict=True)
@@ -147,6 +147,8 @@ class SeparableProx(Prox):
         self, y: Point, a: Tensor, t: Step, ridge: Step | None = None, scale: Tensor | None = None
     ) -> Point:
         entries = self._entries(y, ridge)
+        if self.penalty.counts is not None:
+            entries = entries._replace(barrier=saturate(t * self.penalty.counts))
         if self._simplex is not None:
             x, dual = self._on_simplex(self._simplex, y, a, t, entries, scale)
         else:
@@ -171,32 +173,64 @@ class SeparableProx(Prox):
     def _respond(self, target: Tensor, entries: _Entries) -> tuple[Tensor, Tensor]:
         """Each entry's dual when it is on its own, and whether no bound or kink holds it."""
         if self.penalty.lasso:
-            target = self._dual_kink.clamp(target[0], target[1])
-        if entries.ridge is not None:
+            kinked = self._dual_kink.clamp(target[0], target[1])
+            target = (
+                kinked if entries.barrier is None else target[0].where(entries.barrier > 0, kinked)
+            )
+        if entries.barrier is not None:
+            target = self._repel(saturate(target), entries.barrier, entries)
+        elif entries.ridge is not None:
             target = self._shrink(saturate(target), entries.ridge, entries)
         free = (entries.low < target) & (target < entries.high)
         if self.penalty.lasso:
             free = free & (target != self._dual_kink)
         return target.clamp(entries.low, entries.high), free
 
-    def _shrink(self, target: Tensor, ridge: Step, entries: _Entries) -> Tensor:
-        """The u with u + ridge·(∇h)⁻¹(u) = target."""
+    def _repel(self, target: Tensor, barrier: Tensor, entries: _Entries) -> Tensor:
+        """The u with u + ridge·x - barrier/x = target, under entropy or the Euclidean kernel."""
+        if not self.is_linear:
+            u = -log_omega(-target, barrier)
+            return u if entries.ridge is None else self._shrink(target, entries.ridge, entries, u)
+        stiffness, positive = 1 + (0 if entries.ridge is None else entries.ridge), barrier > 0
+        barrier = barrier.where(positive, 1)
+        half = target / 2
+        root = torch.hypot(half, (barrier**0.5 * stiffness**0.5).expand_as(half)) + half.abs()
+        x = torch.where(half > 0, root / stiffness, barrier / root).clamp(
+            min=weight_floor(half.dtype)
+        )
+        return x.where(positive, target / stiffness)
+
+    def _shrink(
+        self, target: Tensor, ridge: Step, entries: _Entries, start: Tensor | None = None
+    ) -> Tensor:
+        """The u with u + ridge·(∇h)⁻¹(u) = target, less any barrier's push."""
         if self.is_linear:
             return target / (1 + ridge)
 
         def equation(u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             inner = u.clamp(entries.low, entries.high)
             x = saturate(self.kernel.inverse_mirror(inner))
-            slope = 1 + ridge * self._slope(x.detach(), inner == u, None)
+            push = 0 if entries.barrier is None else saturate(entries.barrier / self.inside(x))
+            slope = 1 + ridge * self._slope(x.detach(), inner == u, None) + push * (inner == u)
             noise = 2 * torch.finfo(u.dtype).eps * (target.abs() + slope * u.abs())
-            return u + ridge * x - target, slope, noise
+            return u + ridge * x - push - target, slope, noise
 
         with torch.no_grad():
-            root, _ = find_root(equation, target.clamp(entries.low, entries.high))
+            root, _ = find_root(
+                equation, (target if start is None else start).clamp(entries.low, entries.high)
+            )
         if not is_tracked(target, ridge):
             return root
         value, slope, _ = equation(root)  # implicit differentiation
         return root - (value - value.detach()) / slope.detach()
+
+    def _stiffness(self, x: Tensor, entries: _Entries) -> Step | None:
+        """The curvature that the penalty adds."""
+        if entries.barrier is None:
+            return entries.ridge
+        return (entries.barrier / x / x).nan_to_num(0) + (
+            0 if entries.ridge is None else entries.ridge
+        )
 
     def _slope(self, x: Tensor, free: Tensor, ridge: Step | None) -> Tensor:
         """dx/dtarget, entry by entry."""
@@ -222,7 +256,7 @@ class SeparableProx(Prox):
             loose, _ = self._respond(point.dual + self._pull(a, t), entries)
             loose_total = rows.sum(self.kernel.inverse_mirror(loose.detach()))
             binding = loose_total > simplex.total
-            total, level = loose_total.clamp(max=simplex.total), level * binding  # type: ignore[assignment]
+            total, level = loose_total.clamp(max=simplex.total), level * binding
         weight = None if scale is None else rows.min(scale) / scale
         pull = self._pull(a - level, t)
         with torch.no_grad():
@@ -236,7 +270,9 @@ class SeparableProx(Prox):
         # A last Newton step, taken in x. It removes the rounding of the duals from the sum, and
         # its derivative is that of the exact root, so autograd need not see the iterations.
         with torch.no_grad():
-            slope = self._slope(x, free, entries.ridge).detach() * (1 if weight is None else weight)
+            slope = self._slope(x, free, self._stiffness(x, entries)).detach() * (
+                1 if weight is None else weight
+            )
             share = (slope / rows.sum(slope)).nan_to_num(0)
             share = share if binding is None else share * binding
         return self.boundary.inside(x + share * (simplex.total - rows.sum(x))), dual
@@ -253,7 +289,7 @@ class SeparableProx(Prox):
         def shortfall(nu: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             dual, free = self._respond(base + shifted(nu), entries)
             x = self.kernel.inverse_mirror(dual)
-            slope = self._slope(x, free, entries.ridge)
+            slope = self._slope(x, free, self._stiffness(x, entries))
             stiffness = slope if weight is None else slope * weight
             noise = 2 * eps * rows.sum(x.abs().addcmul(slope, dual.abs()))
             return total - rows.sum(x), rows.sum(stiffness), noise
@@ -261,6 +297,7 @@ class SeparableProx(Prox):
         # After a long step ν is too large to resolve the entries that it leaves free.
         # Taking it out of the pull, which is exact for those entries, makes room for more digits.
         sizes = [1 if dim in rows.dims else size for dim, size in enumerate(base.shape)]
+        sizes = list(base.shape) if rows.is_ragged else sizes
         for _ in range(_MOST_RECENTRINGS):
             nu, solved = find_root(shortfall, base.new_zeros(sizes))
             pull = shifted(nu)

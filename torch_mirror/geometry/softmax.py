@@ -29,7 +29,7 @@ class EntropicProx(SeparableProx):
 
     def attach_penalty(self) -> None:
         super().attach_penalty()
-        layout, total = self.layout, self.set.total
+        layout, total = self.layout, self.set.total_range[1]
         self._floor = weight_floor(layout.work)
         # Whatever lies deeper ends at the floor anyway, and exp is slow on its way to underflow.
         self._depth = math.log(self._floor) - SHORT_STEP - max(0.0, math.log(total))
@@ -45,7 +45,7 @@ class EntropicProx(SeparableProx):
 
 def has_moderate_total(simplex: SimplexSet) -> bool:
     """Whether exponentials of feasible duals stay far from both ends of float32."""
-    return 1e-6 <= simplex.total <= 1e6
+    return simplex.total_range[0] >= 1e-6 and simplex.total_range[1] <= 1e6
 
 
 class SoftmaxProx(EntropicProx):
@@ -54,16 +54,16 @@ class SoftmaxProx(EntropicProx):
         rows = self.rows
         self.is_softmax = self._is_moderate and not self.penalized
         # torch's softmax keeps a running sum, which is only accurate on a short row.
-        fits = self.set.total == 1 and rows.are_last and rows.length <= SHORT_SUM
+        fits = self.set.is_unit and rows.are_last and rows.length <= SHORT_SUM
         self._in_one_call = fits and not (self._is_large or self.layout.sharded)
 
     def iterates(self, *, scaled: bool) -> bool:
-        return self.penalty.has_ridge
+        return self.penalty.has_ridge or self.penalty.counts is not None
 
     def solve(
         self, y: Point, a: Tensor, t: Step, ridge: Step | None = None, scale: Tensor | None = None
     ) -> Point:
-        if ridge is not None:
+        if ridge is not None or self.penalty.counts is not None:
             return super().solve(y, a, t, ridge, scale)
         if scale is not None:
             return self._scaled_step(y.with_dual(minus(y.dual, t, a)), scale, None)
@@ -95,7 +95,7 @@ class SoftmaxProx(EntropicProx):
                 u = torch.sub(u, self.rows.max(u.detach()), out=dual)
             weights = self._exp(u, x)
             mass = self.rows.sum(weights)
-            mass = mass if self.set.total == 1 else mass / self.set.total
+            mass = mass if self.set.is_unit else mass / self.set.total
             u = torch.sub(u, mass.log(), out=dual)
             weights = torch.mul(weights, mass.reciprocal(), out=x)
         if not short or y.mask is not None:
@@ -114,8 +114,11 @@ class SoftmaxProx(EntropicProx):
         weight = torch.div(rows.min(target.unmasked(scale, math.inf)), scale, out=own)
         weight = torch.clamp(weight, info.tiny, 1, out=own)
         u = saturate(target.dual, dual)
-        if self.set.total != 1:
-            u = torch.sub(u, math.log(self.set.total), out=dual)
+        if not self.set.is_unit:
+            total = self.set.total
+            u = torch.sub(
+                u, total.log() if isinstance(total, Tensor) else math.log(total), out=dual
+            )
         u = target.unmasked(u, -math.inf)
         least = saturate(rows.max(torch.div(u, weight, out=x)))  # below it one entry is too large
         nu, active = least.clamp(min=0), None

@@ -21,12 +21,14 @@ class SparsemaxProx(SeparableProx):
     set: SimplexSet
 
     def iterates(self, *, scaled: bool) -> bool:
-        return scaled or self.layout.sharded
+        return (
+            scaled or self.layout.sharded or self.rows.is_ragged or self.penalty.counts is not None
+        )
 
     def solve(
         self, y: Point, a: Tensor, t: Step, ridge: Step | None = None, scale: Tensor | None = None
     ) -> Point:
-        if scale is not None or y.mask is not None:
+        if scale is not None or y.mask is not None or self.penalty.counts is not None:
             return super().solve(y, a, t, ridge, scale)
         rows, projects = self.rows, not isinstance(t, Tensor) and t == 0
         x = y.dual if projects else minus(y.dual, t, self.set.leveled(a, y))
@@ -52,11 +54,14 @@ class SparsemaxProx(SeparableProx):
         """Sorting makes few calls and no host sync, but is slow on a CPU."""
         layout = self.layout
         cheap = layout.device.type != "cpu" or math.prod(layout.shape) <= _WORTH_SORTING
-        return (cheap or torch.compiler.is_compiling()) and not layout.sharded
+        return (cheap or torch.compiler.is_compiling()) and not (
+            layout.sharded or self.rows.is_ragged
+        )
 
     def _by_sorting(self, target: Tensor) -> Tensor:
         ranked = self.rows.flat(target).sort(descending=True).values
-        levels = (ranked.cumsum(-1) - self.set.total) / torch.ones_like(ranked).cumsum(-1)
+        total = self.set.total if self.set.is_regular else self.rows.flat(self.set.total)
+        levels = (ranked.cumsum(-1) - total) / torch.ones_like(ranked).cumsum(-1)
         return self.rows.column(levels.amax(-1, True))
 
     def _by_thinning(self, target: Tensor) -> Tensor:

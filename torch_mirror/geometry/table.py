@@ -2,19 +2,23 @@
 
 from typing import Any
 
+from ..constraints.ball import BallSet
 from ..constraints.base import FeasibleSet
 from ..constraints.box import BoxSet
+from ..constraints.linear import LinearSet
 from ..constraints.simplex import PlainSimplexSet, SimplexSet
 from ..constraints.spectraplex import MatrixSet
 from ..kernels import Entropy, Euclidean, SeparableKernel
 from ..kernels.base import Kernel
 from ..kernels.spectral import SpectralKernel
-from ..regularizers import Regularizer
+from ..regularizers import GroupL1, Regularizer
 from ..values import anywhere
 from .capped import CappedProx
 from .clamp import ClampProx
 from .coupled import CoupledProx
+from .limited import LimitedProx
 from .prox import Prox
+from .radial import RadialProx
 from .separable import SeparableProx
 from .softmax import SoftmaxProx, has_moderate_total
 from .sparsemax import SparsemaxProx
@@ -35,10 +39,19 @@ def build(kernel: Kernel, feasible: FeasibleSet, regularizer: Regularizer | None
         prox.euclidean = _pick(Euclidean(), feasible, regularizer)
         prox.euclidean.attach_penalty()
     prox.attach_penalty()
+    if isinstance(prox, LimitedProx):
+        prox.inner = build(kernel, prox.set.inner, None)
+        prox.inner.share_penalty(prox)
     return prox
 
 
 def _pick(kernel: Any, feasible: FeasibleSet, regularizer: Regularizer | None) -> Prox:
+    if isinstance(feasible, LinearSet):
+        return LimitedProx(kernel, feasible, regularizer)
+    if isinstance(feasible, BallSet) or (
+        regularizer and any(isinstance(part, GroupL1) for part in regularizer.parts())
+    ):
+        return RadialProx(kernel, feasible, regularizer)
     if isinstance(feasible, MatrixSet):
         scalar = kernel._scalar if isinstance(kernel, SpectralKernel) else kernel
         eigen = _separable(scalar, feasible.spectrum, None)
@@ -62,6 +75,7 @@ def _has_only_caps(feasible: FeasibleSet) -> bool:
     """And whole rows, which sorting needs."""
     return (
         isinstance(feasible, SimplexSet)
+        and feasible.is_regular
         and has_moderate_total(feasible)
         and not (feasible.at_most or feasible.layout.sharded or anywhere(feasible.bounds[0] != 0))
     )

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..arrays import cast
-from ..labels import names_in
+from ..labels import Axes, names_in
 from ..numerics import matmul, symmetric
 from ..values import assign, read_bound
 from .base import Kernel, SeparableKernel
@@ -47,6 +47,9 @@ class Quadratic(Kernel):
             )
         matrix = given._replace(values=matrix, axes=(labels,) * matrix.ndim).tagged()
         assign(self, matrix=matrix, _spectrum=spectrum, _basis=basis)
+
+    def _axes_of(self, name: str, axes: Axes) -> Axes:
+        return axes[-1:] * 2
 
     def value(self, x: Tensor) -> Tensor:
         return (x * self.mirror(x)).sum() / 2

@@ -14,9 +14,10 @@ from ..engine.options import Group, keywords
 from ..engine.piece import Piece
 from ..engine.search import Search
 from ..geometry.custom import Geometry
+from ..geometry.prox import Prox
 from ..kernels.base import Kernel
 from ..point import Point
-from ..regularizers import Regularizer
+from ..regularizers import Regularizers
 from .accelerated_search import AcceleratedSearch
 from .restart import Progress, restart_if_due, rise
 
@@ -62,7 +63,7 @@ class AcceleratedBPG(BregmanOptimizer):
         *,
         kernel: Kernel | str | None = None,
         constraint: Constraint | str | None = None,
-        regularizer: Regularizer | None = None,
+        regularizer: Regularizers = None,
         geometry: Geometry | None = None,
         gamma: float | Literal["adaptive"] = 2.0,
         line_search: bool = False,
@@ -112,7 +113,7 @@ class AcceleratedBPG(BregmanOptimizer):
     def _searches(self) -> bool:
         return super()._searches() or self.param_groups[0]["gamma"] == "adaptive"
 
-    def _search(self, points: list[Point]) -> Search:
+    def _search(self, proxes: list[Prox], points: list[Point]) -> Search:
         group = self.param_groups[0]
         adaptive = group["gamma"] == "adaptive"
         return AcceleratedSearch(points, adaptive=adaptive, restart=group["restart"])

@@ -15,7 +15,7 @@ from ..geometry.custom import Geometry
 from ..geometry.prox import Prox
 from ..kernels.base import Kernel
 from ..numerics import clamp, first_entry, saturate
-from ..regularizers import Regularizer
+from ..regularizers import Regularizers
 
 
 class MirrorAdam(BregmanOptimizer):
@@ -65,7 +65,7 @@ class MirrorAdam(BregmanOptimizer):
         *,
         kernel: Kernel | str | None = None,
         constraint: Constraint | str | None = None,
-        regularizer: Regularizer | None = None,
+        regularizer: Regularizers = None,
         geometry: Geometry | None = None,
         betas: tuple[float | Tensor, float | Tensor] = (0.9, 0.999),
         eps: float = 1e-8,

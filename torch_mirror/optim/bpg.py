@@ -10,10 +10,11 @@ from ..engine.piece import Piece
 from ..engine.problem import Evaluation, Problem
 from ..engine.search import Search
 from ..geometry.custom import Geometry
+from ..geometry.prox import Prox
 from ..host import Flags, pick, some
 from ..kernels.base import Kernel
 from ..point import Point
-from ..regularizers import Regularizer
+from ..regularizers import Regularizers
 
 
 class BregmanPG(BregmanOptimizer):
@@ -56,7 +57,7 @@ class BregmanPG(BregmanOptimizer):
         *,
         kernel: Kernel | str | None = None,
         constraint: Constraint | str | None = None,
-        regularizer: Regularizer | None = None,
+        regularizer: Regularizers = None,
         geometry: Geometry | None = None,
         line_search: bool = False,
         same_objective: bool = False,
@@ -73,7 +74,7 @@ class BregmanPG(BregmanOptimizer):
     def _is_plain(self, group: Group) -> bool:
         return not group["weight_decay"]
 
-    def _search(self, points: list[Point]) -> Search:
+    def _search(self, proxes: list[Prox], points: list[Point]) -> Search:
         return BPGSearch(points)
 
 

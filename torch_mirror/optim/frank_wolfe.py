@@ -73,7 +73,7 @@ class FrankWolfe(BregmanOptimizer):
     def _needs_rows(self, group: Group) -> bool:
         return True
 
-    def _search(self, points: list[Point]) -> Search:
+    def _search(self, proxes: list[Prox], points: list[Point]) -> Search:
         return FrankWolfeSearch(points, pairwise=self.param_groups[0]["pairwise"])
 
     def _choice(self, group: Group) -> Choice:
@@ -91,8 +91,8 @@ class FrankWolfe(BregmanOptimizer):
 def require_vertices(prox: Prox) -> None:
     if not prox.set.bounded:
         raise ValueError(
-            "Frank-Wolfe needs a bounded set: a Simplex, a Spectraplex, a Box with both "
-            "bounds, or a Geometry that has a linear_minimizer."
+            "Frank-Wolfe needs a bounded set: a Simplex, Polytope, Transport, Ball or Spectraplex, "
+            "a Box with both bounds, or a Geometry that has a linear_minimizer."
         )
 
 

@@ -11,10 +11,11 @@ from ..engine.problem import Evaluation, Problem, differences
 from ..engine.search import Search
 from ..geometry.custom import Geometry
 from ..geometry.local import LocalModel
+from ..geometry.prox import Prox
 from ..host import ONE, ZERO, Flags, Numbers, every, finite, pick, some
 from ..kernels.base import Kernel
 from ..point import Point
-from ..regularizers import Regularizer
+from ..regularizers import Regularizers
 from .bpg import BPGSearch
 from .two_loop import History
 
@@ -31,8 +32,8 @@ class MirrorLBFGS(BregmanOptimizer):
         x ← prox(x, d, 1),   where d is the L-BFGS direction, expressed in the dual space
 
     It reaches high accuracy on smooth problems with no tuning. Each `step(closure)` is one
-    iteration. Where the direction fails it follows the gradient. For a `tm.Geometry`, whose dual
-    space it does not know, it takes BregmanPG's steps.
+    iteration. Where the direction fails it follows the gradient. For a Ball, GroupL1 or a
+    `tm.Geometry`, whose faces it does not know, it takes BregmanPG's steps.
 
     Args:
         history_size: How many past steps shape the direction. Each costs two parameter-sized
@@ -64,7 +65,7 @@ class MirrorLBFGS(BregmanOptimizer):
         *,
         kernel: Kernel | str | None = None,
         constraint: Constraint | str | None = None,
-        regularizer: Regularizer | None = None,
+        regularizer: Regularizers = None,
         geometry: Geometry | None = None,
         history_size: int = HISTORY_SIZE,
         same_objective: bool = False,
@@ -76,8 +77,8 @@ class MirrorLBFGS(BregmanOptimizer):
     def _searches(self) -> bool:
         return True
 
-    def _search(self, points: list[Point]) -> Search:
-        if any(group["geometry"] is not None for group in self.param_groups):
+    def _search(self, proxes: list[Prox], points: list[Point]) -> Search:
+        if not all(prox.has_dual for prox in proxes):
             return BPGSearch(points)
         return LBFGSSearch(points, history_size=self.param_groups[0]["history_size"])
 

@@ -16,7 +16,7 @@ from ..geometry.prox import Prox
 from ..kernels.base import Kernel
 from ..numerics import saturate
 from ..point import Point
-from ..regularizers import Regularizer
+from ..regularizers import Regularizers
 
 _PLAIN_SIMPLEX = Simplex()
 _EXTRAS = ("momentum", "normalize", "lazy", "optimistic", "smoothing", "average")
@@ -57,7 +57,7 @@ class MirrorDescent(BregmanOptimizer):
         *,
         kernel: Kernel | str | None = None,
         constraint: Constraint | str | None = None,
-        regularizer: Regularizer | None = None,
+        regularizer: Regularizers = None,
         geometry: Geometry | None = None,
         momentum: float = 0,
         normalize: bool = False,
@@ -179,7 +179,7 @@ class EntropicMD(MirrorDescent):
         *,
         kernel: Kernel | str | None = "entropy",
         constraint: Constraint | str | None = _PLAIN_SIMPLEX,
-        regularizer: Regularizer | None = None,
+        regularizer: Regularizers = None,
         geometry: Geometry | None = None,
         momentum: float = 0,
         normalize: bool = False,

@@ -6,11 +6,11 @@ from torch import Tensor
 
 from ..point import Point
 from ..values import Bound, as_bound, assign, require_broadcast
-from .base import Penalty, Regularizer, Solver, Step
+from .base import Penalty, Solver, Step, Weighted
 
 
 @dataclass(frozen=True, eq=False)
-class Anchor(Regularizer):
+class Anchor(Weighted):
     """A pull toward a point, measured by the kernel: under entropy, KL to a prior.
 
         ψ(x) = strength · D_h(x, to)
@@ -42,6 +42,8 @@ class Anchor(Regularizer):
 
 class Pull(Penalty):
     repels = True
+    #: The strength of a ridge penalty beside this one, which its steps then include.
+    ridge = 0.0
 
     def __init__(self, solver: Solver, strength: float, to: Point) -> None:
         super().__init__(solver, strength)
@@ -61,12 +63,18 @@ class Pull(Penalty):
         keep = 1 / (1 + t * self.strength)
         t = t * keep
         between = y.with_dual(keep * y.dual + t * self.strength * self._to.dual)
-        return self.solver.solve(between, a, t, None, None if scale is None else scale / keep)
+        return self.solver.solve(
+            between, a, t, self._ridge(t), None if scale is None else scale / keep
+        )
 
     def euclidean_step(self, y: Point, a: Tensor) -> Point:
         # ½‖x - y‖² is now the ridge, and this penalty plays the kernel's part.
         t = 1 / self.strength
-        return self.solver.solve(y.with_dual(self._to.dual), a - y.x, t, t)
+        return self.solver.solve(y.with_dual(self._to.dual), a - y.x, t, t * (1 + self.ridge))
 
     def minimizer(self, a: Tensor, point: Point) -> Tensor:
-        return self.solver.solve(point.with_dual(self._to.dual), a, 1 / self.strength).x
+        t = 1 / self.strength
+        return self.solver.solve(point.with_dual(self._to.dual), a, t, self._ridge(t)).x
+
+    def _ridge(self, t: Step) -> Step | None:
+        return t * self.ridge if self.ridge else None

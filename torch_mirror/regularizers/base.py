@@ -1,9 +1,11 @@
 """What every penalty offers a proximal step, and what it may ask of one."""
 
+import copy
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
+import torch
 from torch import Tensor
 
 from ..constraints.base import FeasibleSet
@@ -27,6 +29,8 @@ class Solver(Protocol):
         self, y: Point, a: Tensor, t: Step, ridge: Step | None = None, scale: Tensor | None = None
     ) -> Point: ...
 
+    def vertex(self, g: Tensor, point: Point) -> Tensor: ...
+
     def lift(self, x: Tensor) -> Point: ...
 
     def interior_point(self, x: Tensor | None, name: str) -> Point: ...
@@ -39,6 +43,9 @@ class Penalty:
 
     #: The weight of ‖x‖₁ in ψ. Every `solve` handles that term by itself.
     lasso = 0.0
+    #: That of the rows' 2-norms, and the weights of -log x. So does each `solve` that takes them.
+    group_lasso = 0.0
+    counts: Tensor | None = None
     #: Whether `step` hands `solve` a ridge.
     has_ridge = False
     #: Whether ψ is so steep at the kernel's boundary that no optimum lies on it.
@@ -46,6 +53,21 @@ class Penalty:
 
     def __init__(self, solver: Solver, strength: float = 0.0) -> None:
         self.solver, self.strength = solver, strength
+
+    def on(self, solver: Solver) -> "Penalty":
+        """The same function, for another solver of the same entries."""
+        twin = copy.copy(self)
+        twin.solver = solver
+        return twin
+
+    @property
+    def is_curved(self) -> bool:
+        return self.has_ridge or self.repels or self.counts is not None
+
+    @property
+    def kink(self) -> float:
+        """How much steeper than its smooth part ψ can be."""
+        return self.lasso + self.group_lasso
 
     def value(self, x: Tensor) -> Tensor:
         """ψ(x), in each row."""
@@ -69,12 +91,34 @@ class Penalty:
 
     def minimizer(self, a: Tensor, point: Point) -> Tensor:
         """argmin over C of ⟨a, x⟩ + ψ(x); not finite where there is none."""
-        return self.solver.set.vertex(a, point, self.lasso)
+        return self.solver.vertex(a, point)
+
+
+class Regularizer(Value):
+    """A penalty as the user describes it."""
+
+    #: The names of the kernels that it works with; None is any that has a step for it.
+    kernels: ClassVar[tuple[str, ...] | None] = None
+
+    @property
+    def is_zero(self) -> bool:
+        return False
+
+    def parts(self) -> tuple["Regularizer", ...]:
+        return (self,)
+
+    def row_dims(self, shape: torch.Size) -> tuple[int, ...] | None:
+        """The dims that it couples, if any."""
+        return None
+
+    def over(self, solver: Solver) -> Penalty:
+        """This penalty, for one kernel, set and shape."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
-class Regularizer(Value):
-    """A penalty as the user describes it, with a non-negative weight."""
+class Weighted(Regularizer):
+    """One with a non-negative weight."""
 
     strength: float
 
@@ -85,6 +129,6 @@ class Regularizer(Value):
             raise ValueError(f"{name} must be at least 0, not {strength}.")
         assign(self, strength=strength)
 
-    def over(self, solver: Solver) -> Penalty:
-        """This penalty, for one kernel, set and shape."""
-        raise NotImplementedError
+    @property
+    def is_zero(self) -> bool:
+        return self.strength == 0

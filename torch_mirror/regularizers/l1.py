@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ..point import Point
-from .base import Penalty, Regularizer, Solver
+from .base import Penalty, Solver, Weighted
 
 
 @dataclass(frozen=True, eq=False)
-class L1(Regularizer):
+class L1(Weighted):
     """The lasso penalty, which sets entries exactly to zero.
 
         ψ(x) = strength · Σ |x|

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ..point import Point
-from .base import Penalty, Regularizer, Solver, Step
+from .base import Penalty, Solver, Step, Weighted
 
 
 @dataclass(frozen=True, eq=False)
-class SquaredL2(Regularizer):
+class SquaredL2(Weighted):
     """The ridge penalty.
 
         ψ(x) = strength/2 · Σ x²

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..arrays import Labelled, cast, read
 from ..errors import progress_bar
 from ..geometry.prox import Prox
-from ..geometry.resolve import Choice
+from ..geometry.resolve import Choice, spelled_out
 from ..host import Numbers
 from ..labels import Axes, Labels
 from ..point import Point
@@ -49,6 +49,12 @@ def batch_of(**sizes: tuple[int, ...]) -> tuple[int, ...]:
     return next(iter(given.values()), ())
 
 
+def for_a_quadratic(constraint: Any, regularizer: Any) -> Choice:
+    """The Euclidean kernel suits a quadratic loss, but a regularizer may mean the usual one."""
+    plain = regularizer is None and not isinstance(constraint, str | None)
+    return Choice("euclidean" if plain else None, constraint, regularizer)
+
+
 def part(tensor: Tensor, which: Which) -> Tensor:
     """Some problems' share of a tensor whose first dim counts them, or is 1 for all."""
     if len(tensor) == 1:
@@ -70,7 +76,7 @@ class Fit:
         self, unknowns: Unknowns, choice: Choice, x0: Any, wishes: Wishes, max_evals: int
     ) -> None:
         batch, width, problems, columns, device, owner = self.unknowns = unknowns
-        self.wishes, self.budget = wishes.checked(), checked_budget(max_evals)
+        self.budget = checked_budget(max_evals)
         self.count = batch[0] if batch else 1
         self.axes: Axes = (problems, columns) if batch else (columns,)
         start = self._read_start(x0)
@@ -78,6 +84,7 @@ class Fit:
         self.choice = match_choice(choice, self.axes, f"{owner}'s columns", start)
         shape = (max(self.count, 1), width) if batch else (width,)
         self.prox = prox_for(self.choice, start.values.new_zeros(()).expand(shape), bool(batch))
+        self.wishes = wishes.checked(self.prox)
         self.x = torch.empty(self.count, width, dtype=torch.float64, device=device)
         self._figures, self.evaluations = np.empty((4, self.count)), 0
         self.history: list[Record] = []
@@ -131,7 +138,7 @@ class Fit:
             return part(tensor, which) if tensor.ndim == 2 else tensor
 
         parts: list[Any] = [
-            x if isinstance(x, str | None) else with_tensors(x, own) for x in self.choice
+            x if x is None else with_tensors(x, own) for x in spelled_out(self.choice)
         ]
         like = self.x.new_zeros(()).expand(count, self.unknowns.width)
         return prox_for(Choice(*parts), like, True, quiet=True)

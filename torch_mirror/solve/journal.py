@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..engine.problem import Evaluation
 from ..errors import progress_bar
+from ..geometry.prox import Prox
 from ..host import Flags, Numbers, every, pick, some
 from .problem import OutOfEvaluations, TensorProblem
 from .result import Record, Result, assemble
@@ -25,12 +26,14 @@ class Wishes(NamedTuple):
     callback: Callable[[Tensor], Any] | None
     differentiable: bool = False
 
-    def checked(self) -> "Wishes":
+    def checked(self, prox: Prox) -> "Wishes":
         tol = None if self.tol is None else checked_tolerance(self.tol, "tol")
         rtol = checked_tolerance(self.rtol, "rtol")
-        # A derivative is only as exact as the solution, so that is made as exact as it can be.
-        exacting = self.differentiable and tol is None
-        return self._replace(tol=tol, rtol=min(rtol, 1e-13) if exacting else rtol)
+        if tol is None and self.differentiable:  # a derivative is only as exact as the solution
+            rtol = min(rtol, 1e-13)
+        elif tol is None and prox.penalty.is_curved:  # the gap is then the square of x's error
+            rtol = min(rtol, max(rtol**2.5, 100 * torch.finfo(prox.layout.dtype).eps))
+        return self._replace(tol=tol, rtol=rtol)
 
 
 class Journal:

@@ -12,13 +12,12 @@ from torch import Tensor
 from ..arrays import Labelled, on_solving_device, read, tracked
 from ..constraints import Constraint
 from ..errors import progress_bar
-from ..geometry.resolve import Choice
 from ..labels import names_in
 from ..numerics import full_precision
-from ..regularizers import Regularizer
+from ..regularizers import Regularizers
 from .active_set.program import ROUNDING, Quadratic
 from .exact import RELATIVE, Exact
-from .fit import Fit, Unknowns, batch_of
+from .fit import Fit, Unknowns, batch_of, for_a_quadratic
 from .implicit import attach_to_quadratic, require_one_process
 from .journal import Wishes
 from .ranks import Ranks
@@ -38,7 +37,7 @@ def least_squares(
     *,
     sample_weight: Any = None,
     constraint: Constraint | str | None = "simplex",
-    regularizer: Regularizer | None = None,
+    regularizer: Regularizers = None,
     x0: Any = None,
     tol: float | None = None,
     rtol: float = 1e-4,
@@ -80,7 +79,7 @@ def least_squares(
         with ranks.failing_together():
             require_one_process(differentiable, ranks.are_several)
             data, unknowns = _read(A, b, sample_weight, ranks)
-            fit = Fit(unknowns, Choice(None, constraint, regularizer), x0, wishes, max_evals)
+            fit = Fit(unknowns, for_a_quadratic(constraint, regularizer), x0, wishes, max_evals)
         fit.require_agreement(ranks, **{"the dims of A": data.a.values.ndim})
         _require_rows(data, ranks)
         with full_precision(fit.x), torch.inference_mode():  # which speeds up small ops

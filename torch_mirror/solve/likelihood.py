@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from functools import reduce
 from operator import iadd
+from typing import Any
 
 import numpy as np
 import torch

@@ -20,7 +20,7 @@ from ..optim.accelerated_search import AcceleratedSearch
 from ..optim.bpg import BPGSearch
 from ..optim.frank_wolfe import FrankWolfeSearch, require_vertices
 from ..optim.lbfgs import LBFGSSearch
-from ..regularizers import Regularizer
+from ..regularizers import Regularizers
 from .driver import Driver
 from .function import AutogradProblem, JacobianProblem, as_its_caller_would
 from .implicit import attach_gradients
@@ -42,7 +42,7 @@ def minimize(
     *,
     constraint: Constraint | str | None = None,
     kernel: Kernel | str | None = None,
-    regularizer: Regularizer | None = None,
+    regularizer: Regularizers = None,
     geometry: Geometry | None = None,
     method: Method = "auto",
     jac: bool | Callable[[Any], Any] = False,
@@ -120,7 +120,7 @@ def minimize(
         fn, gradient = wrap(fn), wrap(jac) if callable(jac) else None
         wishes = Wishes(
             tol, rtol, progress, None if callback is None else wrap(callback), differentiable
-        ).checked()
+        )
         with full_precision(x0):
             prox = prox_for(choice, x0, batch)
             problem = (
@@ -128,7 +128,7 @@ def minimize(
                 if jac
                 else AutogradProblem(fn, prox, max_evals)
             )
-            result = solve(problem, start, method, wishes)
+            result = solve(problem, start, method, wishes.checked(prox))
     result = replace(result, names=names_of(*axes[-1:]), _row_names=names_of(*axes[-2:-1]))
     return attach_gradients(result, prox, fn) if differentiable else result
 

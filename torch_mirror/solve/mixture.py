@@ -13,7 +13,7 @@ from ..constraints import Constraint
 from ..errors import progress_bar, warn
 from ..geometry.resolve import Choice, require_simplex
 from ..numerics import full_precision
-from ..regularizers import Regularizer
+from ..regularizers import Regularizers
 from .bounds import Bounds, PlainBounds
 from .counts import Counts, Resampled
 from .either import Array, as_rows
@@ -40,7 +40,7 @@ def fit_mixture_weights(
     sample_weight: Any = None,
     x0: Any = None,
     constraint: Constraint | str = "simplex",
-    regularizer: Regularizer | None = None,
+    regularizer: Regularizers = None,
     tol: float | None = None,
     rtol: float = 1e-4,
     max_evals: int = 10_000,

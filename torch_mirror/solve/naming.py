@@ -1,13 +1,9 @@
 """Putting a solver's labelled arguments in the order of its variables."""
 
-import dataclasses
 from typing import Any
 
-from torch import Tensor
-
-from ..arrays import Labelled, read
+from ..arrays import Labelled
 from ..geometry.resolve import Choice
-from ..kernels.quadratic import Quadratic
 from ..labels import Axes, identical, listed, names_in
 from ..values import Value
 
@@ -20,17 +16,9 @@ def match_choice(choice: Choice, axes: Axes, owner: str, *others: Labelled) -> C
     arguments = list(others)
 
     def matched(value: Any) -> Any:
-        if not (isinstance(value, Value) and dataclasses.is_dataclass(value)):
-            return value
-        wanted = axes[-1:] * 2 if isinstance(value, Quadratic) else axes
-        reordered = {}
-        for field in dataclasses.fields(value):
-            if isinstance(tensor := getattr(value, field.name), Tensor):
-                given = read(tensor, f"{type(value).__name__}'s {field.name}")
-                arguments.append(given.matched(wanted, owner))
-                if arguments[-1].values is not given.values:
-                    reordered[field.name] = arguments[-1].values
-        return dataclasses.replace(value, **reordered) if reordered else value
+        if isinstance(value, list | tuple):
+            return list(map(matched, value))
+        return value.matched(axes, owner, arguments) if isinstance(value, Value) else value
 
     choice = Choice(*map(matched, choice))
     for dim in range(-len(axes), 0):

@@ -10,13 +10,12 @@ from torch import Tensor
 
 from ..arrays import Labelled, on_solving_device, read, tracked
 from ..constraints import Constraint
-from ..geometry.resolve import Choice
 from ..labels import label_at, names_in
 from ..numerics import full_precision
-from ..regularizers import Regularizer
+from ..regularizers import Regularizers
 from .active_set.program import Quadratic
 from .exact import RELATIVE, Exact
-from .fit import Fit, Unknowns, batch_of, part
+from .fit import Fit, Unknowns, batch_of, for_a_quadratic, part
 from .implicit import attach_to_quadratic
 from .journal import Wishes
 from .result import Result
@@ -29,7 +28,7 @@ def minimize_quadratic(
     c: Any = None,
     *,
     constraint: Constraint | str | None = "simplex",
-    regularizer: Regularizer | None = None,
+    regularizer: Regularizers = None,
     x0: Any = None,
     tol: float | None = None,
     rtol: float = 1e-4,
@@ -56,7 +55,7 @@ def minimize_quadratic(
     wishes = Wishes(tol, rtol, progress, callback, differentiable)
     with torch.inference_mode(False), torch.no_grad():
         matrix, linear, unknowns = _read(Q, c)
-        fit = Fit(unknowns, Choice(None, constraint, regularizer), x0, wishes, max_evals)
+        fit = Fit(unknowns, for_a_quadratic(constraint, regularizer), x0, wishes, max_evals)
         with full_precision(fit.x), torch.inference_mode():  # which speeds up small ops
             _solve(fit, matrix, linear)
         result = fit.result()

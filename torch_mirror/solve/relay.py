@@ -74,5 +74,5 @@ class Relay:
         """One that moves the dual point by about 1, whatever the units of the loss."""
         problem, prox = self._problem, self._problem.prox
         size = prox.dual_norm(problem.smooth_gradients(at)[0], at.points[0])
-        step = 1 / (fetch([[prox.layout.largest(size)]])[0] + prox.penalty.lasso)
+        step = 1 / (fetch([[prox.layout.largest(size)]])[0] + prox.penalty.kink)
         return pick(finite(step) & (step > 0), step, ONE)

@@ -1,6 +1,7 @@
 """The rows of least squares problems, read a block at a time, and what is summed over them."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor

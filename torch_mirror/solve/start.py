@@ -43,4 +43,7 @@ def first_point(prox: Prox, x: Tensor) -> Point:
         raise ValueError(
             f"The entries of x0 must be {prox.requirement}. On a simplex, try uniform weights."
         )
-    return prox.floored(prox.project(point))
+    point = prox.off_poles(prox.project(point))
+    if not prox.layout.all_finite(point.x):
+        raise ValueError("x0 cannot be projected on the constraint. Start nearer to it.")
+    return prox.floored(point)

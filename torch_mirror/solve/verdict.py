@@ -144,7 +144,7 @@ class Verdict:
         return caused + 4 * self._problem.eps * (size + abs(at.penalty))
 
     def _steepness(self, at: Evaluation) -> Tensor:
-        slope, lasso = self._problem.smooth_gradients(at)[0].abs(), self._problem.prox.penalty.lasso
+        slope, lasso = self._problem.smooth_gradients(at)[0].abs(), self._problem.prox.penalty.kink
         return slope + lasso if lasso else slope
 
     def _local(self, at: Evaluation, noise: Tensor | None = None) -> list[Numbers]:

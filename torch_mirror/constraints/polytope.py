@@ -1,0 +1,248 @@
+"""Linear limits on groups of entries."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..arrays import Labelled, read, widened
+from ..labels import Axes, label_at
+from ..multipliers import Limits, Multipliers, Response, find_multipliers
+from ..rows import Rows
+from ..values import Bound, assign, read_bound, require_broadcast
+from .base import Constraint
+from .box import Box, BoxSet
+from .linear import LinearSet
+from .simplex import Simplex, simplex_set
+
+_NAMES = {"simplex": Simplex(), "nonnegative": Box(0)}
+_FEASIBLE = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Polytope(Constraint):
+    """Limits on weighted sums of entries, such as the sectors of a portfolio.
+
+        lower ≤ matrix @ x ≤ upper   along the last dim, with x in `within`
+
+    Args:
+        matrix: A row for each limit. The solvers match a DataFrame's columns to the weights' names,
+            and its index names the limits in errors.
+        lower: A number, one for each limit, or None. Equal bounds make an equation. A Series is
+            matched to the matrix's index.
+        upper: The same.
+        within: A Simplex along the last dim, a Box, one of their names, or None.
+
+    Examples:
+        >>> first_two_at_most_half = tm.Polytope([[1, 1, 0]], upper=0.5)
+        >>> tm.project(torch.tensor([0.6, 0.2, 0.2]), first_two_at_most_half, "entropy")
+        tensor([0.3750, 0.1250, 0.5000])
+    """
+
+    matrix: Any
+    lower: Any = None
+    upper: Any = None
+    within: Any = field(default="simplex", kw_only=True)
+
+    kernels = ("Entropy", "Euclidean")
+    _own_shapes = ("matrix", "lower", "upper")
+
+    def __post_init__(self) -> None:
+        given = self.matrix.toarray() if hasattr(type(self.matrix), "tocsr") else self.matrix
+        matrix = read_bound(given, "Polytope's matrix")
+        if matrix.values.ndim == 1:
+            matrix = matrix._replace(values=matrix.values[None], axes=(None, *matrix.axes))
+        if matrix.values.ndim != 2 or not matrix.values.numel():
+            raise ValueError(
+                "Polytope's matrix needs a row for each limit and a column for each entry, but its "
+                f"shape is {tuple(matrix.values.shape)}."
+            )
+        matrix.require_finite(row_dim=-2)
+        if self.lower is None and self.upper is None:
+            raise ValueError("Polytope needs lower or upper, or it limits nothing.")
+        lower, upper = _ends(self.lower, "lower", -1, matrix), _ends(self.upper, "upper", 1, matrix)
+        if (crossed := (lower > upper) | (lower == math.inf) | (upper == -math.inf)).any():
+            name = label_at(matrix.axes[0], int(crossed.nonzero()[0]))
+            raise ValueError(f"Polytope has no feasible point: limit {name} needs lower <= upper.")
+        assign(
+            self,
+            matrix=matrix.tagged(),
+            lower=lower,
+            upper=upper,
+            within=_inner(self.within, matrix),
+        )
+        self._require_a_point(-math.inf, may_widen=True)
+
+    def matched(self, axes: Axes, owner: str, found: list[Labelled]) -> "Polytope":
+        given = read(self.matrix, "Polytope's matrix")
+        matrix, within = given.matched(axes[-1:], owner), self.within.matched(axes, owner, found)
+        found.append(matrix._replace(axes=matrix.axes[1:]))
+        if matrix.values is given.values and within is self.within:
+            return self
+        order = matrix._replace(values=matrix.values.clone())
+        if matrix.values is not given.values:  # bounds without labels follow the matrix's columns
+            within = _in_columns_order(self.within, given.axes[1], matrix.axes[1])
+        return replace(self, matrix=order.tagged(), within=within)
+
+    @property
+    def default_kernel(self) -> str:
+        return self.within.default_kernel
+
+    @property
+    def holds_weights(self) -> bool:
+        return self.within.holds_weights
+
+    def row_dims(self, shape: torch.Size) -> tuple[int, ...]:
+        if shape[-1:] != self.matrix.shape[1:]:
+            hint = " Pass its transpose." if shape[-1:] == self.matrix.shape[:1] else ""
+            raise ValueError(
+                f"Polytope's matrix has {self.matrix.shape[1]} columns, which must be the last of "
+                f"the shape {tuple(shape)}.{hint}"
+            )
+        return (len(shape) - 1,)
+
+    def over(self, rows: Rows, floor: float) -> LinearSet:
+        within, (lower, upper) = self.within, self._box(floor)
+        for bound in (lower, upper):
+            require_broadcast(bound, rows.layout.shape, "A bound of Polytope's within")
+        if floor > _least(self._box(-math.inf)[0]):
+            self._require_a_point(floor, may_widen=False)
+        limits = self._limits(
+            widened(torch.empty(0, device=rows.layout.device, dtype=rows.layout.work)).device
+        )
+        implied = torch.zeros_like(limits.are_equations)
+        caps = _implied_caps(self._limits("cpu"), lower, upper)
+        if isinstance(within, Simplex):
+            inner: BoxSet = simplex_set(rows, lower, upper, within.total, within.at_most)
+            implied[-1] = True
+        else:
+            inner = BoxSet(rows, lower, caps)
+        reach = max(-_least(lower), -_least(-caps))
+        return LinearSet(rows, (lower, upper), limits, inner, implied, reach)
+
+    def _box(self, floor: float) -> tuple[Bound, Bound]:
+        lower = -math.inf if self.within.lower is None else self.within.lower
+        upper = math.inf if self.within.upper is None else self.within.upper
+        return lower.clamp(min=floor) if isinstance(lower, Tensor) else max(lower, floor), upper
+
+    def _limits(self, device: torch.device | str) -> "MatrixLimits":
+        """With each row scaled to a largest entry of 1, and a simplex's sum as the last."""
+        sizes = self.matrix.abs().amax(1)
+        sizes = sizes.where(sizes > 0, 1)
+        parts = [self.matrix / sizes[:, None], self.lower / sizes, self.upper / sizes]
+        if isinstance(self.within, Simplex):
+            total = float(self.within.total)
+            last = 1.0, -math.inf if self.within.at_most else total, total
+            parts = [
+                torch.cat([own, torch.full_like(own[:1], end)])
+                for own, end in zip(parts, last, strict=True)
+            ]
+        return MatrixLimits(*(own.to(device) for own in parts))
+
+    def _nearest(self, floor: float) -> Multipliers:
+        """The projection of a small constant."""
+        limits = self._limits("cpu")
+        like = torch.zeros_like(limits.matrix[0])
+        lower, upper = torch.broadcast_tensors(*(like + end for end in self._box(floor)))
+        start = (limits.size / len(like)).expand_as(lower)
+        return find_multipliers(
+            limits, Response(False, False, lower, upper), start, 0 * start[..., None, :], 1e-14
+        )[0]
+
+    def _require_a_point(self, floor: float, may_widen: bool) -> None:
+        found = self._nearest(floor)
+        if found.error.max() <= _FEASIBLE:
+            return
+        ends = torch.cat([self.lower, self.upper])
+        if may_widen and torch.equal(ends, ends.float().double()):
+            # Shares in float32 that should add up are off in their last bit, as doubles.
+            margins = [1.2e-7 * own.abs().nan_to_num(0, 0) for own in (self.lower, self.upper)]
+            assign(self, lower=self.lower - margins[0], upper=self.upper + margins[1])
+            if self._nearest(floor).error.max() <= _FEASIBLE:
+                return
+        nu = found.nu.reshape(-1, found.nu.shape[-1])[found.error.argmax()].abs()[
+            : len(self.matrix)
+        ]
+        names = read(self.matrix, "matrix").axes[0]
+        culprits = [label_at(names, at) for at in (nu >= 1e-3 * nu.max()).nonzero()[:8, 0].tolist()]
+        inside = f"the {type(self.within).__name__}" + " and x ≥ 0, which entropy needs" * (
+            floor == 0
+        )
+        raise ValueError(
+            f"Polytope has no feasible point: the limit{'s' * (len(culprits) > 1)} "
+            f"{', '.join(culprits)} cannot be met within {inside}. Loosen one. If they are shares "
+            "that should add up, check how they were rounded."
+        )
+
+
+class MatrixLimits(Limits):
+    def __init__(self, matrix: Tensor, floors: Tensor, caps: Tensor) -> None:
+        super().__init__(floors, caps)
+        self.matrix = matrix.contiguous()
+
+    def values(self, x: Tensor) -> Tensor:
+        return x @ self.matrix.T
+
+    def adjoint(self, nu: Tensor) -> Tensor:
+        return nu @ self.matrix
+
+    def gram(self, weights: Tensor) -> Tensor:
+        # A few thousand columns at a time stay in the cache.
+        parts = zip(self.matrix.split(4096, 1), weights.split(4096, -1), strict=True)
+        first, *rest = ((columns * own[..., None, :]) @ columns.T for columns, own in parts)
+        return sum(rest, first)
+
+
+def _ends(given: Any, name: str, sign: int, matrix: Labelled) -> Tensor:
+    count = len(matrix.values)
+    ends = read_bound(sign * math.inf if given is None else given, f"Polytope's {name}")
+    ends = ends.matched(matrix.axes[:1], "its matrix's rows")
+    if ends.values.shape not in ((), (1,), (count,)):
+        raise ValueError(
+            f"Polytope's {name} has shape {tuple(ends.values.shape)}, but its matrix has {count} "
+            "rows. Give one number, or one for each row."
+        )
+    return ends.values.expand(count).clone()
+
+
+def _inner(given: Any, matrix: Labelled) -> Simplex | Box:
+    within: Any = Box() if given is None else _NAMES.get(given) if isinstance(given, str) else given
+    plain = isinstance(within, Simplex) and within.dim == -1 and within.segments is None
+    if not (isinstance(within, Box) or (plain and isinstance(within.total, float))):
+        raise ValueError(
+            "Polytope's within must be a Box, a Simplex along the last dim with one total and no "
+            f'segments, "simplex", "nonnegative" or None, not {given!r}.'
+        )
+    for bound in (within.lower, within.upper):
+        if isinstance(bound, Tensor):
+            shape = torch.Size([*bound.shape[:-1], matrix.values.shape[1]])
+            require_broadcast(bound, shape, "A bound of Polytope's within")
+    return within.matched(matrix.axes[1:], "Polytope's matrix", [])
+
+
+def _in_columns_order(within: Any, old: Any, new: Any) -> Any:
+    def reordered(bound: Any) -> Any:
+        if not isinstance(bound, Tensor) or bound.shape[-1] != len(old):
+            return bound
+        axes = (*read(bound, "bound").axes[:-1], old)
+        return Labelled("bound", bound, axes).matched((new,), "the weights").tagged()
+
+    return replace(within, lower=reordered(within.lower), upper=reordered(within.upper))
+
+
+def _least(bound: Bound) -> float:
+    return bound.min().item() if isinstance(bound, Tensor) else bound
+
+
+def _implied_caps(limits: MatrixLimits, lower: Bound, upper: Bound) -> Bound:
+    """A cap on a sum with no negative term caps each of its entries, which makes a gap finite."""
+    if _least(lower) == -math.inf:
+        return upper
+    floor, capping = _least(lower), (limits.matrix >= 0).all(1) & (limits.caps < math.inf)
+    if not capping.any():
+        return upper
+    matrix = limits.matrix[capping]
+    room = (limits.caps[capping] - floor * matrix.sum(1)).clamp(min=0)
+    return (floor + (room[:, None] / matrix).where(matrix > 0, math.inf).amin(0)).clamp(max=upper)

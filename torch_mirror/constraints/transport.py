@@ -1,0 +1,120 @@
+"""Matrices with given sums of their rows and columns."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..arrays import widened
+from ..labels import Axes
+from ..multipliers import Limits
+from ..point import Point
+from ..rows import Rows
+from ..values import Bound, anywhere, as_bound, assign, require_broadcast
+from .base import Constraint
+from .linear import LinearSet
+from .simplex import simplex_set
+
+
+@dataclass(frozen=True, eq=False)
+class Transport(Constraint):
+    """Transport plans in the last two dims. By default, doubly stochastic matrices.
+
+        X ≥ 0,   each row sums to `rows`,   each column sums to `columns`
+
+    Args:
+        rows: A number, or one for each row. Leading dims broadcast.
+        columns: The same for each column. Both must add up to the same total.
+
+    Examples:
+        >>> tm.project(torch.tensor([[1.0, 2], [3, 4]]), tm.Transport(), "entropy")
+        tensor([[0.4495, 0.5505],
+                [0.5505, 0.4495]])
+    """
+
+    rows: Bound = 1.0
+    columns: Bound = 1.0
+
+    kernels = ("Entropy", "Euclidean")
+    _own_shapes = ("rows", "columns")
+
+    def __post_init__(self) -> None:
+        for name in self._own_shapes:
+            sums = as_bound(getattr(self, name), f"Transport's {name}")
+            if anywhere((sums < 0) | (sums == math.inf)):
+                raise ValueError(f"Transport's {name} must be finite and at least 0.")
+            assign(self, **{name: sums})
+
+    @property
+    def default_kernel(self) -> str:
+        return "entropy"
+
+    def _axes_of(self, name: str, axes: Axes) -> Axes:
+        return axes[:-1] if name == "rows" else (*axes[:-2], axes[-1])
+
+    def row_dims(self, shape: torch.Size) -> tuple[int, ...]:
+        if len(shape) < 2:
+            raise ValueError(f"Transport needs a matrix in the last two dims, not {tuple(shape)}.")
+        return len(shape) - 2, len(shape) - 1
+
+    def over(self, rows: Rows, floor: float) -> LinearSet:
+        layout, (*lead, height, width) = rows.layout, rows.layout.shape
+        by_row, by_column = self._sums("rows", lead, height), self._sums("columns", lead, width)
+        first, second = torch.broadcast_tensors(by_row.sum(-1, True), by_column.sum(-1, True))
+        if (unequal := ~((first - second).abs() < 1e-6 * first)).any():
+            raise ValueError(
+                f"Transport has no feasible point in the shape {tuple(layout.shape)}: its rows add "
+                f"up to {first[unequal][0]:g} and its columns to {second[unequal][0]:g}. They must "
+                f"be equal and positive, as with rows=1/{height} and columns=1/{width}."
+            )
+        by_row, by_column = by_row.expand(*first.shape[:-1], -1), by_column * (first / second)
+        device = widened(torch.empty(0, device=layout.device, dtype=layout.work)).device
+        limits = Margins(torch.cat([by_row, by_column], -1).to(device), height)
+        lines = Rows(layout, rows.dims[1:])
+        inner = simplex_set(lines, 0.0, math.inf, by_row[..., None], False)
+        implied = torch.arange(height + width, device=device) < height
+        return TransportSet(rows, (0.0, math.inf), limits, inner, implied, by_row.max().item())
+
+    def _sums(self, name: str, lead: list[int], count: int) -> Tensor:
+        sums: Any = getattr(self, name)
+        require_broadcast(sums, torch.Size([*lead, count]), f"Transport's {name}")
+        return torch.zeros(count, dtype=torch.float64, device="cpu") + sums
+
+
+class Margins(Limits):
+    """The sums of the rows, and then those of the columns."""
+
+    def __init__(self, sums: Tensor, height: int) -> None:
+        super().__init__(sums, sums)
+        self._height = height
+
+    def values(self, x: Tensor) -> Tensor:
+        x = x.unflatten(-1, (self._height, -1))
+        return torch.cat([x.sum(-1), x.sum(-2)], -1)
+
+    def adjoint(self, nu: Tensor) -> Tensor:
+        return (nu[..., : self._height, None] + nu[..., None, self._height :]).flatten(-2)
+
+    def gram(self, weights: Tensor) -> Tensor:
+        plan = weights.unflatten(-1, (self._height, -1))
+        top, bottom = [plan.sum(-1).diag_embed(), plan], [plan.mT, plan.sum(-2).diag_embed()]
+        return torch.cat([torch.cat(top, -1), torch.cat(bottom, -1)], -2)
+
+    def scale(self, x: Tensor) -> Tensor:
+        return self.size.expand(*x.shape[:-1], 1)
+
+
+class TransportSet(LinearSet):
+    """A constant in a column of the gradient cannot move the point, any more than one in a row."""
+
+    def leveled(self, g: Tensor, point: Point, out: Tensor | None = None) -> Tensor:
+        g = self.inner.leveled(g, point)
+        lowest = point.unmasked(g.detach(), torch.finfo(g.dtype).max).amin(-2, True)
+        return point.unmasked(g - lowest)
+
+    def deviation(self, g: Tensor, point: Point, out: Tensor | None = None) -> Tensor:
+        g, x = self.inner.deviation(self.leveled(g, point), point), point.x
+        mass = x.sum(-2, True).clamp(min=torch.finfo(x.dtype).tiny)
+        return point.unmasked(g - (x / mass * g).sum(-2, True))

@@ -1,0 +1,88 @@
+"""Taking out of a dual vector what the equations of a face hold back."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from ..constraints.linear import LinearSet
+from ..constraints.simplex import SimplexSet
+from .prox import Prox
+
+#: A limit that is within this share of being met counts as met, if a plain step meets it.
+NEARLY_FULL = 1e-3
+
+
+class Centring(ABC):
+    """For a metric whose diagonal is `slope`. `trial` is where a plain step from x leads."""
+
+    @abstractmethod
+    def __call__(self, v: Tensor) -> Tensor:
+        """v less the multipliers, so that slope·v stays on the face. It may have a dim more."""
+
+    @abstractmethod
+    def pressure(self, g: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The part of g that only presses on inequalities; on those that x has yet to meet."""
+
+    def of_problems(self, index: Tensor) -> "Centring | None":
+        """That of some problems of a batch, if it can be had apart from the others'."""
+        return None
+
+
+def centring(prox: Prox, slope: Tensor | None, x: Tensor, trial: Tensor | None) -> Centring | None:
+    feasible = prox.set
+    if not isinstance(feasible, SimplexSet | LinearSet):
+        return None
+    slope, trial = torch.ones_like(x) if slope is None else slope, x if trial is None else trial
+    if isinstance(feasible, SimplexSet):
+        return SumCentring(feasible, slope, x, trial)
+    return LimitCentring(feasible, slope, x, trial)
+
+
+class SumCentring(Centring):
+    def __init__(self, simplex: SimplexSet, slope: Tensor, x: Tensor, trial: Tensor) -> None:
+        self._simplex, self._x = simplex, x
+        self._shares = (slope / simplex.rows.sum(slope)).nan_to_num_(0)
+        if simplex.at_most:
+            self._shares *= simplex.is_full(x, NEARLY_FULL) & simplex.is_full(trial)
+
+    def __call__(self, v: Tensor) -> Tensor:
+        return v - self._simplex.rows.sum(self._shares * v)
+
+    def pressure(self, g: Tensor) -> tuple[Tensor, Tensor] | None:
+        if not self._simplex.at_most:
+            return None
+        level = self._simplex.rows.sum(self._shares * g).clamp(max=0)
+        return level, level * ~self._simplex.is_full(self._x)
+
+    def of_problems(self, index: Tensor) -> "SumCentring":
+        part = object.__new__(SumCentring)
+        part._simplex, part._shares = self._simplex, self._shares[index]
+        return part
+
+
+class LimitCentring(Centring):
+    def __init__(self, feasible: LinearSet, slope: Tensor, x: Tensor, trial: Tensor) -> None:
+        self._set, self._slope = feasible, feasible.flat(slope)
+        sides = feasible.sides(trial, feasible.rounding)
+        held = (sides == feasible.sides(x, NEARLY_FULL)) & (sides != 0)
+        self._inverse = feasible.limits.inverse(self._slope, held | feasible.limits.are_equations)
+        self._sides = sides * (held & ~feasible.limits.are_equations)
+        self._unmet = feasible.sides(x, feasible.rounding) == 0
+
+    def _multipliers(self, v: Tensor) -> Tensor:
+        values = self._set.limits.values(self._slope * v)
+        if self._inverse.ndim == 2:
+            return values @ self._inverse
+        return (values[..., None, :] @ self._inverse)[..., 0, :]
+
+    def __call__(self, v: Tensor) -> Tensor:
+        v = self._set.flat(v)
+        return self._set.unflat(v - self._set.limits.adjoint(self._multipliers(v)))
+
+    def pressure(self, g: Tensor) -> tuple[Tensor, Tensor] | None:
+        feasible, nu = self._set, self._multipliers(self._set.flat(g))
+        nu = nu * (nu * self._sides < 0)
+        return feasible.unflat(feasible.limits.adjoint(nu)), feasible.unflat(
+            feasible.limits.adjoint(nu * self._unmet)
+        )

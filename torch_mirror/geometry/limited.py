@@ -1,0 +1,180 @@
+"""Entropy or the Euclidean kernel under linear limits: a polytope, or transport plans.
+
+x⁺ = clamp((∇h)⁻¹(∇h(y) - t·a - Mᵀν), lower, upper),   with the ν of `multipliers.py`
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..constraints.linear import LinearSet
+from ..kernels import Entropy, SeparableKernel
+from ..multipliers import Limits, Multipliers, Response, find_multipliers
+from ..numerics import everywhere, has_values, is_tracked, is_transformed, saturate
+from ..point import Point
+from ..regularizers.base import Regularizer, Step
+from .prox import Prox
+from .separable import SeparableProx
+
+_DEEPEST = -1e4  # a dual that has sunk farther is as good as gone, and slow to bring back
+_VERTEX_REACH, _GAP_REACH = 1e11, 3.0
+
+
+class LimitedProx(SeparableProx):
+    """A row whose limits cannot be met becomes NaN, which every caller reports.
+
+    Attributes:
+        inner: The same kernel and penalty on the set's inner one.
+    """
+
+    set: LinearSet
+    inner: Prox
+    failure = "cannot meet the limits of {}, perhaps because its masks leave no feasible point"
+
+    def __init__(
+        self, kernel: SeparableKernel, feasible: LinearSet, regularizer: Regularizer | None
+    ) -> None:
+        super().__init__(kernel, feasible, regularizer)
+        self.can_fail, self.has_walls, self.is_linear = True, True, False
+        self._is_entropic = type(kernel) is Entropy
+        self._tol = 1e-14 if self.layout.work == torch.float64 else 3e-8
+
+    def iterates(self, *, scaled: bool) -> bool:
+        return True
+
+    def solve(
+        self, y: Point, a: Tensor, t: Step, ridge: Step | None = None, scale: Tensor | None = None
+    ) -> Point:
+        if not has_values(a):
+            return y
+        feasible, limits = self.set, self.set.limits
+        response, target, found = self._find(y, a, t, ridge, scale)
+        u = found.u
+        if is_tracked(y.dual, a, t):  # the derivative of the conditions that ν meets
+            u = u + (target - target.detach())
+            x = response.primal(dual := response.dual(u))
+            active = (found.nu != 0) | limits.are_equations
+            inverse = limits.inverse(response.slope(dual, x).detach(), active)
+            change = (limits.values(x - x.detach())[..., None, :] @ inverse)[..., 0, :]
+            u = u - response.felt(limits.adjoint(change))
+        dual = response.dual(u).clamp(min=_DEEPEST if self._is_entropic else -math.inf)
+        dual = feasible.unflat(dual.where(found.error <= 10 * feasible.rounding, math.nan))
+        x = self.primal(dual)
+        return Point(x if y.mask is None else y.x.where(y.mask, x), dual, y.mask)
+
+    def _find(
+        self, y: Point, a: Tensor, t: Step, ridge: Step | None, scale: Tensor | None
+    ) -> tuple[Response, Tensor, Multipliers]:
+        feasible, lasso, shape = (
+            self.set,
+            self.penalty.lasso,
+            torch.broadcast_shapes(y.x.shape, a.shape),
+        )
+
+        def spread(values: Any) -> Any:
+            if values is None:
+                return None
+            return feasible.flat(
+                (values if isinstance(values, Tensor) else a.new_full((), values)).expand(shape)
+            )
+
+        steps = spread(t) if isinstance(t, Tensor) else t
+        # Where each entry has its own step, a constant is no longer free, and was centred before.
+        slope = spread(a if scale is not None else feasible.leveled(a, y))
+        dual, (low, high, _) = spread(y.dual), self._entries(y, None)[:3]
+        has_kink = bool(lasso) and not self._is_entropic
+        sides = [lasso, -lasso] if has_kink else [lasso]
+        pulls = torch.stack([saturate(-steps * (slope + side)) for side in sides], -2)
+        base, rest = dual.detach().clamp(min=_DEEPEST), pulls
+        if not self._is_entropic:
+            base = dual.detach().clamp(-feasible.reach, feasible.reach)
+            rest = saturate((dual - base)[..., None, :] + pulls)
+        weight = None if scale is None else spread(self.rows.min(scale) / scale)
+        response = Response(
+            self._is_entropic, has_kink, spread(low), spread(high), spread(ridge), weight
+        )
+        given = [None if own is None else own.detach() for own in (base, rest, *response[2:])]
+        find = (
+            _Find.apply
+            if any(own is not None and is_transformed(own) for own in given)
+            else _Find.forward
+        )
+        u, nu, error, followed = find(feasible.limits, response[:2], self._tol, *given)
+        return response.scaled(followed), dual[..., None, :] + pulls, Multipliers(u, nu, error)
+
+    def blend(self, start: Tensor, end: Tensor, share: Step, out: Tensor | None = None) -> Tensor:
+        """The rounding errors of averages would add up, so one that has strayed is projected."""
+        x = super().blend(start, end, share)
+        if has_values(x) and not everywhere(inside := self.contains(x)):
+            moved = self.euclidean.solve(Point(x, x, self.masks(x)), torch.zeros_like(x), 0.0).x
+            x = x.where(inside | moved.isnan() | (x == 0), self.inside(moved))
+        return x
+
+    def vertex(self, g: Tensor, point: Point) -> Tensor:
+        if not self.set.bounded:
+            return torch.full_like(g, math.nan)
+        return self.euclidean.solve(
+            point.with_dual(point.x), g, self._step_of(_VERTEX_REACH, g, point)
+        ).x
+
+    def _step_of(self, reach: float, g: Tensor, point: Point) -> Tensor:
+        """A Euclidean step that would move some entry by this many times the largest."""
+        size = self.rows.max(point.x.abs()).clamp(
+            min=self.set.reach * 1e-6 if self.set.bounded else 0
+        )
+        steepest = self.rows.max(self.set.leveled(g, point).abs()) + self.penalty.lasso
+        step = reach * size / steepest
+        return step.where((step > 0) & (step < math.inf), 1)
+
+    def _multipliers(self, g: Tensor, point: Point) -> Tensor:
+        """Those of a projected gradient step: of the right signs, and exact at the optimum."""
+        twin: Any = self.euclidean
+        t = self._step_of(_GAP_REACH, g, point)
+        # Given a scale, the step takes g as it is, and its multipliers are those of that g.
+        nu: Tensor = twin._find(point.with_dual(point.x), g, t, None, torch.ones_like(t))[2].nu
+        return (nu / self.set.flat(t)).nan_to_num(0, 0, 0)
+
+    def gap(self, g: Tensor, point: Point) -> Tensor:
+        """By weak duality: the inner set's gap for g + Mᵀν, and what the limits' slack is worth."""
+        if not has_values(g):
+            return self.rows.sum(g)
+        feasible, limits, x = self.set, self.set.limits, self.set.flat(point.x)
+        leveled = feasible.leveled(g, point)
+        nu = self._multipliers(self.penalty.add_gradient(leveled, point), point) * ~feasible.implied
+        inner = self.inner.gap(feasible.unflat(feasible.flat(leveled) + limits.adjoint(nu)), point)
+        worth = (-nu * limits.excess(limits.values(x), nu)).clamp(min=0).sum(-1, True)
+        size = nu.abs().sum(-1, True) * limits.scale(x) + (feasible.flat(g) * x).abs().sum(-1, True)
+        eps = torch.finfo(self.layout.dtype).eps
+        return inner.sum(self.rows.dims, True) + feasible.unflat(worth + eps * size)
+
+    def pressure(self, g: Tensor, point: Point) -> Tensor:
+        """What is left of a smooth gradient once the limits have pushed back."""
+        feasible, g = self.set, self.set.leveled(g, point)
+        return feasible.unflat(
+            feasible.flat(g) + feasible.limits.adjoint(self._multipliers(g, point))
+        )
+
+
+class _Find(torch.autograd.Function):
+    """`find_multipliers`, for which `vmap`'s batch is just one more dim of rows."""
+
+    @staticmethod
+    def forward(limits: Limits, kind: Any, tol: float, *tensors: Any) -> tuple[Tensor, ...]:
+        base, pull, *rest = tensors
+        found, followed = find_multipliers(limits, Response(*kind, *rest), base, pull, tol)
+        return *found, followed
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.mark_non_differentiable(*output)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *arguments: Any) -> tuple[Any, tuple[int, ...]]:
+        def batch_first(own: Any, dim: int | None) -> Any:
+            if not isinstance(own, Tensor):
+                return own
+            return own.expand(info.batch_size, *own.shape) if dim is None else own.movedim(dim, 0)
+
+        return _Find.apply(*map(batch_first, arguments, in_dims)), (0, 0, 0, 0)
