@@ -7,9 +7,31 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks import cutest, fits, limits, methods, overhead, scale, solvers, steps, sweep
+from benchmarks import (
+    cutest,
+    fits,
+    limits,
+    methods,
+    overhead,
+    scale,
+    solvers,
+    steps,
+    sweep,
+    training,
+)
 
-PARTS = ["steps", "methods", "solvers", "scale", "overhead", "sweep", "cutest", "fits", "limits"]
+PARTS = [
+    "steps",
+    "methods",
+    "solvers",
+    "scale",
+    "overhead",
+    "sweep",
+    "cutest",
+    "fits",
+    "limits",
+    "training",
+]
 
 
 def main() -> None:
@@ -37,6 +59,7 @@ def main() -> None:
         "cutest": cutest.main,
         "fits": fits.main,
         "limits": limits.main,
+        "training": training.main,
     }
     with threadpool_limits(1):
         for name, run in rest.items():

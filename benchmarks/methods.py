@@ -32,6 +32,7 @@ METHODS = {
     "BregmanPG, box": partial(tm.BregmanPG, constraint=BOX),
     "AcceleratedBPG, simplex": partial(tm.AcceleratedBPG, constraint="simplex"),
     "MirrorAdam, simplex": partial(tm.MirrorAdam, constraint="simplex"),
+    "MirrorAdam, prod": partial(tm.MirrorAdam, constraint="simplex", rule="prod"),
     "MirrorAdam, box": partial(tm.MirrorAdam, constraint=BOX),
 }
 

@@ -33,7 +33,17 @@ class Row:
         return self.kind(params, self.lr if lr is None else lr, **options)
 
 
-ROWS = {
+class Prod(tm.MirrorAdam):
+    """MirrorAdam with the rule "prod" in each group that allows it."""
+
+    def add_param_group(self, param_group):
+        try:
+            super().add_param_group({**param_group, "rule": "prod"})
+        except ValueError:
+            super().add_param_group(param_group)
+
+
+RELEASED = {
     "MirrorDescent": Row(tm.MirrorDescent, plain=True),
     "EntropicMD": Row(tm.EntropicMD, plain=True),
     "fused": Row(tm.EntropicMD, {"fused": True}, plain=True),
@@ -57,6 +67,7 @@ ROWS = {
         tm.FrankWolfe, {"line_search": True, "pairwise": True}, coupled=True, kernel=False
     ),
 }
+ROWS = {"prod": Row(Prod, lr=0.2, moments=True), **RELEASED}
 DTYPES = [torch.float64, torch.float32, torch.bfloat16, torch.float16]
 
 

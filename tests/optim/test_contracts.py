@@ -10,6 +10,7 @@ import torch_mirror as tm
 from tests.support import (
     DTYPES,
     HostReads,
+    Prod,
     assert_identical,
     assert_near,
     exact,
@@ -210,7 +211,7 @@ def test_6_a_write_restarts_the_path(row, new):
     assert_near(used, fresh)
 
 
-@rows(lambda row: row.moments)
+@rows(lambda row: row.moments and row.kind is not Prod)  # which has no momentum
 def test_6_moments_survive_a_write(row, new):
     w = new([0.5, 0.5])
     optimizer = row([w])

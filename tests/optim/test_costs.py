@@ -17,6 +17,7 @@ MOST_OPS = {
     "BregmanPG, box": 20,
     "AcceleratedBPG, simplex": 85,
     "MirrorAdam, simplex": 150,
+    "MirrorAdam, prod": 30,
     "MirrorAdam, box": 30,
 }
 

@@ -18,15 +18,15 @@ from tests import sampling
 from tests.catalogue import released_geometries
 from tests.geometry.test_prox import Case
 from tests.optim.test_checkpoint import build
-from tests.support import ROWS, Row, assert_near, double, quadratic, run
+from tests.support import RELEASED, Row, assert_near, double, quadratic, run
 
 FIXTURES = Path(__file__).parents[1] / "checkpoints" / "released"
 METHODS = {
-    **{name: row for name, row in ROWS.items() if not row.searches},
+    **{name: row for name, row in RELEASED.items() if not row.searches},
     "smoothing": Row(tm.MirrorDescent, {"smoothing": 0.1}),
     "lazy-normalize": Row(tm.MirrorDescent, {"lazy": True, "normalize": True}),
     "all-moments": Row(tm.MirrorDescent, {"momentum": 0.9, "optimistic": True}),
-    "gamma": replace(ROWS["Accelerated"], options={"gamma": 1.5}),
+    "gamma": replace(RELEASED["Accelerated"], options={"gamma": 1.5}),
 }
 EXTRAS = {
     "plain": {},
@@ -88,7 +88,9 @@ def test_a_fixed_step_follows_its_released_path(case):
 
 
 def loss_of(optimizer):
-    return build(ROWS["BregmanPG"], *(group["params"][0] for group in optimizer.param_groups))[1]
+    return build(RELEASED["BregmanPG"], *(group["params"][0] for group in optimizer.param_groups))[
+        1
+    ]
 
 
 def three_steps_later(optimizer):
@@ -96,7 +98,7 @@ def three_steps_later(optimizer):
     return torch.cat([group["params"][0] for group in optimizer.param_groups])
 
 
-@pytest.mark.parametrize("name", ROWS)
+@pytest.mark.parametrize("name", RELEASED)
 def test_a_pickled_optimizer_goes_on(name):
     pickled, expected = torch.load(FIXTURES / "pickles.pt", weights_only=False)[name]
     optimizer = pickle.loads(pickled)
@@ -127,7 +129,7 @@ def main():
     paths = {"cases": chosen, "sizes": sizes, "points": torch.cat(points, 1)}
     torch.save(paths, FIXTURES / "paths.pt")
     pickles = {"values": pickle.dumps(values())}
-    for name, row in ROWS.items():
+    for name, row in RELEASED.items():
         optimizer, closure = build(row, double(0.25, 0.25, 0.5), double(0, 0, 0))
         run(optimizer, closure, 3)
         pickles[name] = pickle.dumps(optimizer), three_steps_later(optimizer)

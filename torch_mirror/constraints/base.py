@@ -72,6 +72,10 @@ class FeasibleSet(ABC):
         """Like `leveled`, with the constant that makes the mean under the point's weights zero."""
         return g
 
+    def mean(self, values: Tensor, point: Point) -> Tensor:
+        """For each row of weights, the mean under them."""
+        return self.rows.dot(point.x, values) / self.rows.sum(point.x)
+
     def spread(self, g: Tensor, point: Point) -> Tensor:
         """The 2-norm of each row of g, leaving out what cannot move the point."""
         return self.rows.norm(self.deviation(g, point.with_x(torch.ones_like(g))))

@@ -313,6 +313,10 @@ class PlainSimplexSet(SimplexSet):
         mass = self.rows.sum(x)
         return torch.div(x, mass if self.is_unit else mass / self.total, out=out)
 
+    def mean(self, values: Tensor, point: Point) -> Tensor:
+        total = self.rows.dot(point.x, values)
+        return total if self.is_unit else total / self.total
+
     def widest_gap(self, g: Tensor, point: Point) -> tuple[Tensor, Tensor]:
         terms, lowest = g * point.x, self.lowest(g, point)
         lowest = lowest if self.is_unit else lowest * self.total

@@ -36,7 +36,7 @@ class Method:
     """
 
     param_groups: list[Group]
-    #: The options which, by being set or not, decide what state a fixed step keeps and how.
+    #: The options which, by their name or by being set, decide what a fixed step keeps and how.
     _switches: tuple[str, ...] = ("validate",)
     #: Whether the method needs all of a sharded parameter on every process.
     _gathers = False

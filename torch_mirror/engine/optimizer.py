@@ -130,6 +130,10 @@ class BregmanOptimizer(Method, torch.optim.Optimizer):
         tensors = {name for name, _ in tensor_options(group)}  # the step reads these at its sync
         changed = [k for k in self.defaults if group[k] is not seen.get(k) and k not in tensors]
         check_options(group, changed)
+        if seen and "rule" in changed:  # which not every geometry takes
+            for param in group["params"]:
+                if (member := self._scratch.members.get(id(param))) is not None:
+                    member.key = None
         warn_of_ignored(group, group.keys() - seen.keys(), self.defaults, type(self).__name__)
         self._scratch.checked[number] = dict(group), (choice := self._choice(group))
         return choice

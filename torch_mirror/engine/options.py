@@ -46,6 +46,7 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "smoothing": (lambda value: _number(0, 1)(value) or value == 1, "in [0, 1]"),
     "betas": (_are_betas, "two numbers in [0, 1)"),
     "gamma": (lambda value: value == "adaptive" or _number(1)(value), 'at least 1, or "adaptive"'),
+    "rule": (lambda value: value in ("adam", "prod"), '"adam" or "prod"'),
     "history_size": (lambda value: isinstance(value, int) and value > 0, "a positive int"),
     "differentiable": (
         lambda value: not value,

@@ -40,7 +40,7 @@ class Stepper:
         self._states, self._unread, recipes, options = states, [], [], []
         for group, members in active:
             now, unread = _current(group, members, states, traced)
-            switches = [*map(bool, map(group.get, method._switches))]
+            switches = [x if type(x) is str else bool(x) for x in map(group.get, method._switches)]
             recipes.append((members, traced, unread, switches))
             options.append(now)
         if recipes != self._recipes or not all(map(self._can_go_on, self._blocks)):

@@ -66,6 +66,8 @@ class Single:
             if not (field.is_scalar or layout.is_direct or is_wrapped(old)):
                 return layout.storable(old)
             return old if old._base is None else old.clone()  # out of the stack that it was in
+        if field.is_count:  # made as torch makes it, so that even a fake tensor can be read
+            return torch.tensor(0.0, dtype=field.dtype, device=field.device)
         if field.is_scalar:
             return torch.zeros((), dtype=field.dtype, device=field.device)
         blank = torch.full_like(layout.read(member.param.detach()), field.blank, dtype=field.dtype)

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,9 +26,7 @@ NEGLIGIBLE = 1e-3
 def smooth_gradient(prox: Prox, g: Tensor, point: Point) -> Tensor:
     """The gradient of f + ψ without the lasso, and without a constant that cannot matter."""
     if prox.is_softmax:  # the same in a third of the calls, since x is known to meet its total
-        simplex: Any = prox.set
-        mean = prox.rows.dot(point.x, g)
-        return point.unmasked(g - (mean if simplex.is_unit else mean / simplex.total))
+        return point.unmasked(g - prox.set.mean(g, point))
     return point.unmasked(prox.set.deviation(prox.penalty.add_gradient(g, point), point))
 
 

@@ -5,6 +5,7 @@ x⁺ = clamp((∇h)⁻¹(∇h(y) - t·a - ν), lower, upper)
 ν is 0 on a box. On a simplex it is the root that makes each row meet its total.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -51,6 +52,10 @@ class SeparableProx(Prox):
         super().__init__(with_tensors(kernel, feasible.layout.constant), feasible, regularizer)
         self.requirement, self.entrywise = self.boundary.requirement, feasible.entrywise
         self._simplex = simplex = feasible if isinstance(feasible, SimplexSet) else None
+        self.is_multiplicative = type(kernel) is Entropy and bool(simplex and not simplex.at_most)
+        if simplex and self.is_multiplicative:
+            longest = math.prod([self.layout.shape[dim] for dim in self.rows.dims])
+            self.log_equal_share = math.log(max(simplex.total_range[0], 1e-30) / max(longest, 1))
         self.is_linear = type(kernel) is Euclidean
         is_ours = type(kernel).__module__.startswith(kernels.__name__)
         self.is_portable = is_ours and feasible.is_portable

@@ -83,6 +83,9 @@ class SoftmaxProx(EntropicProx):
         minus(y.dual, t, a if short else self.set.leveled(a, y, y.x), y.dual)
         return self._softmax(y.dual, y, y, short)
 
+    def project_dual(self, y: Point, *, in_place: bool) -> Point:
+        return self._softmax(y.dual, y, y if in_place else None, short=self._in_one_call)
+
     def _softmax(self, u: Tensor, y: Point, out: Point | None = None, short: bool = False) -> Point:
         x, dual = (None, None) if out is None else (out.x, out.dual)
         u = u if y.mask is None else y.unmasked(u, -math.inf)

@@ -1,6 +1,6 @@
 """Adam's moments with a Bregman step."""
 
-import math
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -14,8 +14,10 @@ from ..engine.piece import Piece
 from ..geometry.custom import Geometry
 from ..geometry.prox import Prox
 from ..kernels.base import Kernel
-from ..numerics import clamp, first_entry, saturate
+from ..numerics import clamp, saturate
 from ..regularizers import Regularizers
+from .moments import count_step, weight_so_far
+from .prod import prod_update, require_weights
 
 
 class MirrorAdam(BregmanOptimizer):
@@ -29,6 +31,8 @@ class MirrorAdam(BregmanOptimizer):
     whose default here is 0.
 
     Args:
+        rule: "prod" is the better choice for a group on a simplex, with an lr near 0.03. It
+            multiplies each weight by 1 - lr·g/d, with one d for each slice and no momentum.
         betas: The decay rates of the two moments.
         eps: Keeps d away from zero.
         amsgrad: Takes d from the largest second moment so far.
@@ -42,6 +46,7 @@ class MirrorAdam(BregmanOptimizer):
     Examples:
         >>> net, w = torch.nn.Linear(4, 3), torch.nn.Parameter(torch.ones(3) / 3)
         >>> groups = [{"params": net.parameters()}, {"params": [w], "constraint": "simplex"}]
+        >>> groups[1].update(rule="prod", lr=0.03)
         >>> optimizer = tm.MirrorAdam(groups, lr=0.1)
         >>> (net(torch.ones(4)) @ w).backward()
         >>> optimizer.step()
@@ -50,8 +55,9 @@ class MirrorAdam(BregmanOptimizer):
     """
 
     _is_adaptive = True
-    _switches = ("amsgrad", "capturable", "validate")
+    _switches = ("amsgrad", "capturable", "validate", "rule")
     _later_options = {
+        "rule": "adam",
         "amsgrad": False,
         "foreach": None,
         "capturable": False,
@@ -67,6 +73,7 @@ class MirrorAdam(BregmanOptimizer):
         constraint: Constraint | str | None = None,
         regularizer: Regularizers = None,
         geometry: Geometry | None = None,
+        rule: Literal["adam", "prod"] = "adam",
         betas: tuple[float | Tensor, float | Tensor] = (0.9, 0.999),
         eps: float = 1e-8,
         weight_decay: float = 0,
@@ -81,13 +88,10 @@ class MirrorAdam(BregmanOptimizer):
         super().__init__(**keywords(locals()))
 
     def _update(self, piece: Piece) -> None:
-        prox, group, state, y, out = (
-            piece.prox,
-            piece.group,
-            piece.state,
-            piece.point,
-            piece.scratch,
-        )
+        prox, group, state = piece.prox, piece.group, piece.state
+        if group["rule"] == "prod":
+            return prod_update(piece)
+        y, out = piece.point, piece.scratch
         (beta1, beta2), info = group["betas"], torch.finfo(y.x.dtype)
         largest = info.max**0.5 / 2  # so that the square is finite
         g = clamp(prox.set.deviation(piece.grad, y, out), -largest, largest, out)
@@ -96,9 +100,8 @@ class MirrorAdam(BregmanOptimizer):
         v = state["exp_avg_sq"].lerp_(torch.mul(g, g, out=out), 1 - beta2)
         if group["amsgrad"]:
             v = state["max_exp_avg_sq"].clamp_(min=v)
-        state["step"] = state["step"] + 1
-        k = state["step"] if group["capturable"] else first_entry(state["step"])
-        c1, c2 = _weight_so_far(beta1, k, g), _weight_so_far(beta2, k, g) ** 0.5
+        k = count_step(piece)
+        c1, c2 = weight_so_far(beta1, k, g), weight_so_far(beta2, k, g) ** 0.5
         # m̂ = m/c1 and √v̂ = √v/c2. The step is the same if d and lr are both taken c2 times.
         pooled, t = prox.pool(v), piece.lr * c2
         d = torch.sqrt(pooled, out=out if pooled is v else None)
@@ -113,6 +116,7 @@ class MirrorAdam(BregmanOptimizer):
 
     def _moments(self, group: Group, like: Tensor) -> State:
         keys = ["exp_avg", "exp_avg_sq"] + ["max_exp_avg_sq"] * group["amsgrad"]
+        keys = ["local_sq"] if group["rule"] == "prod" else keys
         return {"step": like.new_zeros((), dtype=torch.float32), **dict.fromkeys(keys, like)}
 
     def _check_group(self, group: Group, prox: Prox) -> None:
@@ -121,7 +125,9 @@ class MirrorAdam(BregmanOptimizer):
                 "MirrorAdam has no decoupled_weight_decay=False: its decay is AdamW's. "
                 "Add the penalty to the loss instead."
             )
-        if group["capturable"] and prox.iterates(scaled=True):
+        if group["rule"] == "prod":
+            require_weights(group, prox)
+        if group["capturable"] and prox.iterates(scaled=group["rule"] == "adam"):
             raise ValueError(
                 "capturable=True forbids host syncs, but this geometry's step needs a root finder "
                 "that makes them. A Box works, and so does entropy on a Simplex without bounds."
@@ -131,11 +137,6 @@ class MirrorAdam(BregmanOptimizer):
         return 0
 
     def _is_adamw(self, group: Group) -> bool:
+        if group["rule"] == "prod":
+            return False
         return not group["capturable"]  # torch's takes no CPU tensor then, nor a count from there
-
-
-def _weight_so_far(beta: float | Tensor, k: float | Tensor, like: Tensor) -> float | Tensor:
-    """1 - βᵏ, in a form that does not cancel."""
-    log = beta.log() if isinstance(beta, Tensor) else math.log(beta) if beta else -math.inf
-    exponent = (k.to(like.dtype) if isinstance(k, Tensor) else k) * log
-    return -(exponent.expm1() if isinstance(exponent, Tensor) else math.expm1(exponent))

@@ -36,7 +36,7 @@ def summed(given: Sequence[Regularizer]) -> Regularizer | None:
     terms = [term for own in given for term in own.parts() if not term.is_zero]
     for kind in (L1, SquaredL2):
         if len(alike := [term for term in terms if type(term) is kind]) > 1:
-            merged = replace(alike[0], strength=sum(term.strength for term in alike))  # type: ignore[attr-defined, call-arg, type-var]
+            merged = replace(alike[0], strength=sum(term.strength for term in alike))
             terms = [merged, *(term for term in terms if type(term) is not kind)]
     for repeated, count in Counter(map(type, terms)).items():
         if count > 1:

@@ -211,6 +211,7 @@ def _require_sound(quadratic: Quadratic, data: _Data, ranks: Ranks) -> None:
         counted = None if data.weights is None else data.weights.values > 0
         data.a.require_finite(counted, row_dim=-2)
         data.b.require_finite(counted, row_dim=-1, counts_problems=data.b.values.ndim == 2)
+    with ranks.failing_together():  # only now, since one rank's NaN spoils the sums of all
         a = data.a.values
         sizes = (
             torch.maximum(a.amax((-2, -1)).double(), -a.amin((-2, -1)).double())
