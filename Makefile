@@ -7,7 +7,7 @@ ON_DEVICE := tests --ignore tests/frameworks
 # do on first use instead, and has to keep the result.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo lint check test bench docs figures
+.PHONY: demo lint check test test-all bench docs figures
 
 demo: .venv/demo
 	$(BIN)/python examples/ensemble.py
@@ -23,8 +23,13 @@ check: lint
 		--ignore tests/test_examples.py
 	$(PYTEST) --stand-in --quick --at-most 2 $(ON_DEVICE)
 
+# Every test. Of the largest crosses of arguments it runs a sample, in which most pairs meet.
 test: lint
 	$(PYTEST)
+	$(PYTEST) --stand-in --quick --at-most 24 $(ON_DEVICE)
+
+test-all: lint
+	$(PYTEST) --every-case
 	$(PYTEST) --stand-in --quick $(ON_DEVICE)
 
 # For instance: make bench ARGS="--parts steps --device cuda", or ARGS="--tables my/folder".
@@ -35,7 +40,7 @@ docs: .venv/dev
 	$(BIN)/mkdocs build --strict
 
 figures: .venv/dev
-	cd docs/figures && for script in ../../examples/classroom/*.py; do \
+	cd docs/figures && for script in ../../examples/classroom/*.py ../../examples/topic_model.py; do \
 		../../$(BIN)/python $$script || exit; done
 
 .venv/bench: .venv/dev requirements/bench.txt

@@ -32,7 +32,8 @@ def _seed_and_names(doctest_namespace):
 
 def pytest_addoption(parser):
     parser.addoption("--stand-in", action="store_true", help="test on the stand-in device alone")
-    parser.addoption("--quick", action="store_true", help="run a sample of each big cross")
+    parser.addoption("--quick", action="store_true", help="run a sample of every test")
+    parser.addoption("--every-case", action="store_true", help="sample no test, however large")
     parser.addoption("--at-most", type=int, help="with --quick, the most cases of any one test")
 
 
@@ -66,5 +67,5 @@ def pytest_collection_modifyitems(config, items):
         ]
     else:
         items[:] = [item for item in items if not item.get_closest_marker("stand_in")]
-    if config.getoption("--quick"):
-        items[:] = sampling.quick(items, config.getoption("--at-most"))
+    if not config.getoption("--every-case"):
+        items[:] = sampling.sample(items, *map(config.getoption, ("--quick", "--at-most")))

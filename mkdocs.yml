@@ -1,23 +1,30 @@
 site_name: torch_mirror
 theme: readthedocs
-extra_css: [tables.css]
+extra_css: [style.css]
+hooks: [docs/typeset.py]
+exclude_docs: |
+  typeset.py
+  __pycache__/
+markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
 validation:
   omitted_files: warn
   anchors: warn
 nav:
   - index.md
-  - Guides:
-      - choosing.md
+  - Tasks:
+      - training.md
       - mixtures.md
       - least_squares.md
       - minimize.md
-      - migrating.md
+      - teaching.md
+  - Reference:
+      - choosing.md
+      - geometry.md
+      - promises.md
       - frameworks.md
       - distributed.md
-      - gallery.md
-  - Reference:
-      - promises.md
-      - geometry.md
       - checkpoints.md
       - theory.md
       - benchmarks.md

@@ -1,12 +1,7 @@
-"""Learn the weights of an ensemble of classifiers on scikit-learn's handwritten digits.
+"""Learn the weights of an ensemble of classifiers on scikit-learn's handwritten digits."""
 
-The loss is the mean of -log(Σ weight·probability of the true digit). It is convex in the weights,
-so the gap proves how far each answer can be from the best.
-"""
-
-from functools import partial
-from typing import NamedTuple
-
+import numpy as np
+import pandas as pd
 import torch
 from sklearn.datasets import load_digits
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
@@ -19,7 +14,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 import torch_mirror as tm
 
-TOLERANCE, BUDGET = 1e-6, 5000
+TOLERANCE, BUDGET, ADAM_RATES = 1e-6, 5000, (0.01, 0.1, 1)
 MODELS = {
     "logistic regression": LogisticRegression(C=10, max_iter=1000),
     "linear discriminant": LinearDiscriminantAnalysis(),
@@ -28,81 +23,85 @@ MODELS = {
     "decision tree": DecisionTreeClassifier(random_state=0),
     "random forest": RandomForestClassifier(random_state=0),
 }
-SEARCH = {"constraint": "simplex", "line_search": True, "same_objective": True}
-OPTIMIZERS = {
-    "EntropicMD": partial(tm.EntropicMD, lr=1),
-    "BregmanPG": partial(tm.BregmanPG, **SEARCH),
-    "AcceleratedBPG": partial(tm.AcceleratedBPG, **SEARCH),
-}
-
-
-class Fit(NamedTuple):
-    weights: torch.Tensor
-    gap: float
-    evaluations: int
 
 
 def likelihood_tables():
     """Each model's probability of the true digit: out of fold, and on held-out images."""
     images, digits = load_digits(return_X_y=True)
     x, x_held, y, y_held = train_test_split(images / 16, digits, test_size=0.4, random_state=0)
-    fitting, held = [], []
-    for model in MODELS.values():
-        out_of_fold = cross_val_predict(model, x, y, method="predict_proba")
-        fitting.append(torch.tensor(out_of_fold[range(len(y)), y]))
-        held.append(torch.tensor(model.fit(x, y).predict_proba(x_held)[range(len(y_held)), y_held]))
-    return torch.stack(fitting, dim=1), torch.stack(held, dim=1)
+    fitting, held = {}, {}
+    for name, model in MODELS.items():
+        fitting[name] = cross_val_predict(model, x, y, method="predict_proba")[range(len(y)), y]
+        held[name] = model.fit(x, y).predict_proba(x_held)[range(len(y_held)), y_held]
+    return pd.DataFrame(fitting), pd.DataFrame(held)
 
 
-def loss_of(weights, table):
-    return -(table @ weights).log().mean()
+def loss_of(probabilities):
+    with np.errstate(divide="ignore"):
+        return -np.log(probabilities).mean(axis=0)
 
 
-def fit(table, make_optimizer, *, logits=False):
-    """Step until the gap is within the tolerance, or the budget of evaluations is spent."""
-    param = torch.nn.Parameter(torch.full_like(table[0], 1 / len(MODELS)))
-    optimizer, latest = make_optimizer([param]), Fit(param, torch.inf, 0)
+def count_evaluations(table, adam_rate=None):
+    """For EM or, given a rate, for Adam on softmax logits. Neither has a gap, so we compute it."""
+    logits = torch.zeros(table.shape[1], dtype=table.dtype)
+    adam = torch.optim.Adam([logits], adam_rate or 0)
+    for evaluations in range(1, BUDGET + 1):
+        weights = logits.softmax(0)
+        gradient = -(table / (table @ weights)[:, None]).mean(0)
+        if gradient @ weights - gradient.min() <= TOLERANCE:
+            return evaluations
+        if adam_rate:
+            logits.grad = weights * (gradient - gradient @ weights)
+            adam.step()
+        else:
+            logits += (-gradient).log()
+    return torch.inf
 
-    def closure():
-        nonlocal latest
-        optimizer.zero_grad()
-        weights = param.softmax(0) if logits else param.clone()
-        weights.retain_grad()
-        loss = loss_of(weights, table)
-        loss.backward()
-        # optimizer.gap() gives this too, but Adam has no such method.
-        gap = weights.grad @ weights.detach() - weights.grad.min()
-        latest = Fit(weights.detach(), float(gap), latest.evaluations + 1)
-        return loss
 
-    while latest.gap > TOLERANCE and latest.evaluations < BUDGET:
-        optimizer.step(closure)
-    return latest
+def compare(table):
+    """Evaluations of the loss and its gradient until the gap is within the tolerance."""
+    matrix, start = torch.tensor(table.to_numpy()), [1] * table.shape[1]
+    general = tm.minimize(
+        lambda w: -(matrix @ w).log().mean(), start, constraint="simplex", tol=TOLERANCE
+    )
+    adam = min(count_evaluations(matrix, rate) for rate in ADAM_RATES)
+    return {
+        "tm.fit_mixture_weights": tm.fit_mixture_weights(table, tol=TOLERANCE).evaluations,
+        "tm.minimize, which takes any loss": general.evaluations,
+        "EM": count_evaluations(matrix),
+        "Adam on logits, best of 3 rates": adam,
+    }
 
 
 def main():
     table, held = likelihood_tables()
-    fits = {name: fit(table, make) for name, make in OPTIMIZERS.items()}
-    adam = {lr: fit(table, partial(torch.optim.Adam, lr=lr), logits=True) for lr in (0.01, 0.1, 1)}
-    best = min(adam, key=lambda lr: (adam[lr].evaluations, adam[lr].gap))
-    fits[f"Adam, lr={best}"] = adam[best]
+    result = tm.fit_mixture_weights(table)
+    weights, alone = result.to_pandas().sort_values(ascending=False), loss_of(held)
 
-    def row(label, values, style):
-        print(f"{label:22}" + "".join(f"{value:>16{style}}" for value in values))
+    print("The task: blend six classifiers of handwritten digits, with weights that sum to 1.")
+    print("The loss is the mean of -log(probability of the true digit); lower is better.")
+    print(f"We fit the weights on {len(table)} images, and judge them on {len(held)} others.\n")
+    print("    result = tm.fit_mixture_weights(table)   # one column for each classifier\n")
+    print(f"{'':24}{'weight':>8}{'held-out loss':>16}")
+    for name, weight in weights.items():
+        print(f"{name:24}{weight:8.3f}{alone[name]:16.4f}")
+    print(f"\n{'equal weights':32}{loss_of(held.mean(axis=1)):16.4f}")
+    print(f"{'fitted weights':32}{loss_of(held @ weights):16.4f}\n")
 
-    print(f"{len(table)} digits to fit, {len(held)} held out. Each method stops at gap {TOLERANCE}")
-    print(f"or {BUDGET} evaluations. Adam works on softmax logits, at the best of {list(adam)}.\n")
-    row("", fits, "")
-    for column, name in enumerate(MODELS):
-        row(name, [found.weights[column] for found in fits.values()], ".4f")
-    print()
-    row("loss", [loss_of(found.weights, table) for found in fits.values()], ".7f")
-    row("gap", [found.gap for found in fits.values()], ".1e")
-    row("evaluations", [found.evaluations for found in fits.values()], "d")
-    row("held-out loss", [loss_of(found.weights, held) for found in fits.values()], ".4f")
-    alone = -held.log().mean(0)
-    print(f"\nHeld-out loss of equal weights: {-held.mean(1).log().mean():.4f}")
-    print(f"Of the best single model, {list(MODELS)[alone.argmin()]}: {alone.min():.4f}")
+    top, best = weights.index[0], alone.idxmin()
+    if top != best:
+        sure, blind = (held[top] > 0.999).mean(), (held[top] < 1e-6).sum()
+        print(f"Why does {top} get most weight, when {best} is best alone?")
+        print(
+            f"It is right and certain on {sure:.0%} of the images, but on {blind} it gives the true"
+        )
+        print("digit no chance, which ruins its loss. In the blend, the others cover those few.\n")
+
+    print(f"The gap is {result.gap:.0e}. It is a proof: on the fitted images, no other weights")
+    print("have a loss that is lower by more than that.\n")
+    print(f"Evaluations of the loss until the gap is below {TOLERANCE}:")
+    for name, count in compare(table).items():
+        print(f"  {name:36}{count if count <= BUDGET else f'over {BUDGET}':>9}")
 
 
 if __name__ == "__main__":

@@ -1,20 +1,23 @@
-"""Which cases of each test the quick tier runs."""
+"""Which cases of each test run, where all of them would take too long."""
 
 import itertools
 import random
 from collections import defaultdict
 
 
-def quick(items, most=None):
-    """Each test's cases in which all pairs of values meet, or fewer if it is marked `costly`."""
+def sample(items, quick, most=None):
+    """The cases of each `cross` in which most pairs of values meet; if `quick`, of every test."""
     tests = defaultdict(list)
     for item in items:
         tests[item.nodeid.partition("[")[0]].append(item)
     chosen = set()
     for name, cases in tests.items():
         random.Random(name).shuffle(cases)  # so that tests differ in what they leave out
-        limits = [mark.args[0] for mark in cases[0].iter_markers("costly")] + [most or len(cases)]
-        chosen.update(itertools.islice(covering(cases, _values), min(limits)))
+        limits = [mark.args[0] for mark in cases[0].iter_markers("cross")]
+        if quick:
+            limits += [mark.args[0] for mark in cases[0].iter_markers("costly")]
+            limits.append(most or len(cases))
+        chosen.update(itertools.islice(covering(cases, _values), min(limits)) if limits else cases)
     return [item for item in items if item in chosen]
 
 

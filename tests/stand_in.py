@@ -109,6 +109,8 @@ class OnDevice(torch.Tensor):
     def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
         if func is torch.ops.prim.layout.default:
             return args[0].held.layout
+        if func.overloadpacket is aten.to:  # which only inference mode leaves whole
+            return func.decompose(*args, **(kwargs or {}))
         return _run(func, *args, **(kwargs or {}))
 
     is_sparse = property(lambda self: self.held.is_sparse)

@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import torch_mirror as tm
+from torch_mirror.engine.optimizer import _is_idle
 from torch_mirror.numerics import has_float64
 
 
@@ -43,6 +44,14 @@ class Prod(tm.MirrorAdam):
             super().add_param_group(param_group)
 
 
+class FISTA(tm.FISTA):
+    """It also steps on gradients that are set by hand, as the other fixed steps do."""
+
+    def step(self, closure=None):
+        given = closure is None and not self._searches() and not _is_idle(self._active())
+        return tm.FISTA.step(self, (lambda: None) if given else closure)
+
+
 RELEASED = {
     "MirrorDescent": Row(tm.MirrorDescent, plain=True),
     "EntropicMD": Row(tm.EntropicMD, plain=True),
@@ -67,7 +76,12 @@ RELEASED = {
         tm.FrankWolfe, {"line_search": True, "pairwise": True}, coupled=True, kernel=False
     ),
 }
-ROWS = {"prod": Row(Prod, lr=0.2, moments=True), **RELEASED}
+ROWS = {
+    "prod": Row(Prod, lr=0.2, moments=True),
+    "FISTA": Row(FISTA, coupled=True, kernel=False),
+    "FISTA-search": Row(FISTA, {"line_search": True}, coupled=True, kernel=False),
+    **RELEASED,
+}
 DTYPES = [torch.float64, torch.float32, torch.bfloat16, torch.float16]
 
 

@@ -3,6 +3,7 @@
 import runpy
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import nbclient
 import nbformat
 import pytest
@@ -21,10 +22,33 @@ def zigzag(paths, **_):
     assert len(matched) == 2 and len(gradient_descent) > 30
 
 
-def triangle(paths, **_):
-    ends = torch.stack([path[-1] for path in paths.values()])
-    assert ends[1, 2] == 0 and (ends[[0, 2], 2] > 0).all() and Path("triangle.gif").exists()
-    assert (ends - torch.tensor([5 / 6, 1 / 6, 0])).abs().max() < 0.08
+def terms(bound, here, **_):
+    assert bound == pytest.approx(0.35) and here < bound
+
+
+def tangents(heights, error, **_):
+    assert len(heights) == 12 and error < 1e-12
+
+
+def mirror_step(new, at_once, y, **_):
+    assert new.tolist() == pytest.approx(at_once.tolist()) and y.sum() > 1.5
+
+
+def triangle(errors, **_):
+    entropic, *others = errors.values()
+    assert entropic < min(others) / 100 and Path("triangle.gif").exists()
+
+
+def leader(paths, regrets, losses, lr, **_):
+    regularized, plain = regrets.values()
+    assert regularized.max() < 5.9 and plain[-1] > 49
+    torch.testing.assert_close([*paths.values()][0][1:], (-lr * losses.cumsum(0)[:-1]).softmax(1))
+
+
+def lasso(errors, bound, counts, **_):
+    plain, accelerated, restarted = errors.values()
+    assert (accelerated <= bound).all() and restarted[299] < accelerated[299] < plain[299] / 100
+    assert counts[1][-1] < 30
 
 
 def step_sizes(curves, bound, **_):
@@ -33,7 +57,8 @@ def step_sizes(curves, bound, **_):
     assert (tuned <= bound).all() and large[-1] > 5 * tuned[-1]
 
 
-def regret(hedge, projected, **_):
+def regret(hedge, projected, hedge_bound, projected_bound, **_):
+    assert (hedge < hedge_bound).all() and (projected < projected_bound).all()
     assert hedge[-1] < hedge[2] + 10 and projected[-1] > 4 * projected[2] > 20 * hedge[2]
 
 
@@ -50,17 +75,20 @@ def game(games, **_):
     assert games["optimistic"][1] < 0.02 and games["plain"][1] > 0.5
 
 
-def density_matrix(result, truth, **_):
-    assert result.converged and (result.x - truth).abs().max() < 0.03
+def density_matrix(result, truth, shortcut, **_):
+    assert result.converged and (result.x - truth).norm() < (shortcut - truth).norm()
+    assert torch.linalg.eigvalsh(shortcut)[0] < -0.02
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
 def test_script(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     name = script.stem.partition("_")[2]
-    globals()[name](**runpy.run_path(str(script)))
+    with plt.rc_context():
+        globals()[name](**runpy.run_path(str(script)))
     assert capsys.readouterr().out and Path(f"{name}.png").exists()
-    assert f"figures/{name}.png" in (ROOT / "docs/gallery.md").read_text(encoding="utf-8")
+    page = ROOT / ("docs/index.md" if name == "terms" else "docs/teaching.md")
+    assert f"figures/{name}.png" in page.read_text(encoding="utf-8")
 
 
 def test_notebook():

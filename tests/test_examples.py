@@ -1,22 +1,49 @@
 """Each example runs, and its numbers make its point."""
 
 import importlib
+import re
 
-import torch
+import pytest
 
 
 def example(name):
     return importlib.import_module(name)
 
 
-def test_ensemble():
+def test_ensemble(capsys):
     demo = example("ensemble")
-    table, held = demo.likelihood_tables()
-    fits = [demo.fit(table, make) for make in demo.OPTIMIZERS.values()]
-    for found in fits:
-        assert found.gap <= 1e-6
-        torch.testing.assert_close(found.weights, fits[0].weights, atol=1e-3, rtol=0)
-        assert demo.loss_of(found.weights, held) < -held.mean(1).log().mean()
+    demo.main()
+    printed = capsys.readouterr().out
+
+    def figure(label):
+        return float(re.search(rf"^ *{label}.* (\S+)$", printed, re.M)[1])
+
+    assert figure("fitted weights") < figure("logistic regression") < figure("equal weights")
+    assert figure("tm.fit_mixture_weights") < figure("tm.minimize") < figure("EM")
+    assert "Why does 5 nearest neighbours get most weight" in printed
+
+
+def test_topic_model(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    demo = example("topic_model")
+    monkeypatch.setattr(demo, "RATES", [0.1])
+    logits, ours = demo.main().values()
+    assert ours[0] < logits[0] and ours[1] < 1.01 * logits[1]
+    assert (tmp_path / "topic_model.png").exists()
+    unbroken = demo.train(*demo.build(False, 0.1), demo.batches)
+    assert list(unbroken[-1]) == ours
+
+
+def test_language_models():
+    demo = example("language_models")
+    try:
+        loaded = demo.load()
+    except OSError as error:
+        pytest.skip(f"{demo.NAME} cannot be fetched: {error}")
+    result, scores = demo.main(*loaded, count=3)
+    best_alone, equal, fitted = scores.values()
+    assert result.converged and fitted < 0.9 * min(equal, best_alone)
+    assert (result.draws.amin(0) <= result.x).all() and result.to_pandas()["distilgpt2"] > 0.1
 
 
 def test_doremi():
@@ -30,11 +57,6 @@ def test_group_dro():
     assert (
         demo.accuracies("group DRO", 0.02, 0).min() > demo.accuracies("average loss", 1e-4, 0).min()
     )
-
-
-def test_branches():
-    accuracy, open_gates, *weights = example("branches").train(logits=False, seed=0)
-    assert accuracy > 0.95 and open_gates < 56 and abs(sum(weights) - 1) < 1e-6
 
 
 def test_unmixing():

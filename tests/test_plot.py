@@ -62,7 +62,7 @@ def test_a_loss_gets_the_kind_of_point_that_it_accepts(loss):
 
 @pytest.mark.parametrize("value", [1.0, np.inf])
 def test_a_loss_with_no_levels_draws_no_contours(value):
-    assert len(plot.simplex(PATH, lambda w: value).collections) == 1  # the ring at the start
+    assert len(plot.simplex(PATH, lambda w: value).collections) == 1  # the dot at the start
 
 
 @pytest.mark.parametrize(
@@ -79,6 +79,15 @@ def test_a_loss_with_no_levels_draws_no_contours(value):
 def test_the_outline_of_a_constraint(constraint, corners):
     ax = plot.plane([[0.5, 0.5]], constraint=constraint)
     assert set(map(tuple, ax.patches[0].get_xy())) == corners
+
+
+def test_a_path_shows_its_start_its_way_and_the_optimum():
+    ax = plot.plane([[0, 0], [2, 0]], optimum=[3, 1])
+    (arrow,), (caption,) = ax.patches, ax.artists
+    assert caption.offsetbox.get_text() == "start" and caption.xy == (0, 0)
+    assert np.diff(arrow._posA_posB, axis=0)[0, 0] > 0
+    assert ax.collections[-1].get_offsets().tolist() == [[3, 1]] and ax.get_xlim()[1] > 3
+    assert plot.simplex({}, optimum=[0, 2, 0]).collections[0].get_offsets().tolist() == [[1, 0]]
 
 
 def test_an_unbounded_constraint_runs_off_the_picture():
@@ -111,6 +120,7 @@ def test_convergence_of_results_and_sequences():
     [
         (r"needs \(steps, 3\)", lambda: plot.simplex(torch.ones(5, 4))),
         (r"'bad' has shape", lambda: plot.plane({"bad": PATH})),
+        ("'optimum' has shape", lambda: plot.simplex(PATH, optimum=[1, 2])),
         ("2 labels for 3", lambda: plot.weights(PATH, ["a", "b"])),
         ("two or three", lambda: plot.divergence("entropy", [1])),
         ("strictly inside", lambda: plot.divergence("entropy", [0, 1])),

@@ -8,6 +8,7 @@ from .geometry.functional import project, prox
 from .optim.accelerated import AcceleratedBPG
 from .optim.adam import MirrorAdam
 from .optim.bpg import BregmanPG
+from .optim.fista import FISTA
 from .optim.frank_wolfe import FrankWolfe
 from .optim.lbfgs import MirrorLBFGS
 from .optim.mirror_descent import EntropicMD, MirrorDescent
@@ -18,9 +19,10 @@ from .solve.mixture import fit_mixture_weights
 from .solve.quadratic import minimize_quadratic
 from .solve.result import Result
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
+    "FISTA",
     "L1",
     "AcceleratedBPG",
     "Anchor",

@@ -67,7 +67,7 @@ class Layout:
 
     def extremes(self, x: Tensor) -> tuple[Tensor, ...]:
         """A few numbers, as scalars or vectors, that hold x's largest in size and any NaN."""
-        return (x,) if x.ndim == 1 and x.numel() <= _FEW else x.aminmax()
+        return (x,) if x.ndim == 1 and x.numel() <= _FEW and x.is_cpu else x.aminmax()
 
     def total(self, x: Tensor) -> Tensor:
         """The sum of all entries, as a scalar."""

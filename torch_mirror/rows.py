@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .layout import Layout
-from .numerics import SHORT_SUM, is_free_to_read
+from .numerics import is_free_to_read
 
 _LONG = 2**18  # a temporary of more entries than this is worth avoiding
 _SHORT, _MANY = 16, 2**13
@@ -52,9 +52,6 @@ class Rows:
         self._from_end = tuple([dim - len(layout.shape) for dim in dims])
         self.are_last = dims == (len(layout.shape) - 1,)
         self._is_one_long = self.length == math.prod(layout.shape) > _LONG and not layout.sharded
-        self._is_one_short = (
-            len(layout.shape) == len(dims) == 1 and self.length <= SHORT_SUM and not layout.sharded
-        )
         # A CPU sums these three times as fast by a matrix product.
         short = self.are_last and self.length < _SHORT and layout.device.type == "cpu"
         self._are_many_short = short and math.prod(layout.shape) > _MANY and not layout.sharded
@@ -87,8 +84,6 @@ class Rows:
 
     def dot(self, x: Tensor, y: Tensor) -> Tensor:
         """Σ x·y. One long row is taken in stretches, which spares a temporary of its size."""
-        if self._is_one_short and x.shape == y.shape == self.layout.shape:
-            return torch.dot(x, y)
         if not self._is_one_long:
             return self.sum(x * y)
         stretches = zip(x.flatten().split(_LONG), y.flatten().split(_LONG), strict=True)

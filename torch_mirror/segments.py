@@ -18,7 +18,7 @@ class SegmentRows(Rows):
     def __init__(self, layout: Layout, dim: int, segments: Tensor) -> None:
         """`segments` is on the CPU, and may skip numbers."""
         super().__init__(layout, (dim,))
-        self.are_last = self._is_one_long = self._is_one_short = self._are_many_short = False
+        self.are_last = self._is_one_long = self._are_many_short = False
         _, index, sizes = segments.unique(return_inverse=True, return_counts=True)
         self._dim, self._count, self._longest = (
             dim - len(layout.shape),

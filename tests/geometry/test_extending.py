@@ -60,6 +60,7 @@ def converges_through_a_checkpoint(row, options, target, expected):
         row([twin]).load_state_dict(saved)
 
 
+@pytest.mark.cross(4)
 @pytest.mark.costly(2)
 @rows(lambda row: row.kernel)
 def test_a_kernel_of_ones_own(row):

@@ -65,6 +65,7 @@ class Case:
         return 0.05 if self.constraint is None else 1.0
 
 
+@pytest.mark.cross(120)
 @pytest.mark.costly(40)
 @seeds(4)
 def test_optimality_inequality(names, seed):
@@ -78,6 +79,7 @@ def test_optimality_inequality(names, seed):
             assert left >= step * case.cost(best) + d(best, case.y) + d(x, best) - 1e-10
 
 
+@pytest.mark.cross(60)
 @pytest.mark.costly(40)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["32", "64"])
 @seeds(2)
@@ -107,6 +109,7 @@ def test_feasible_at_any_step(names, dtype, seed):
             assert (excess if constraint.at_most else excess.abs()).max() <= 4 * eps
 
 
+@pytest.mark.cross(80)
 @pytest.mark.costly(40)
 @seeds(3)
 def test_float32_agrees_with_float64(names, seed):
@@ -120,6 +123,7 @@ def test_float32_agrees_with_float64(names, seed):
     assert_near(single, exact, 3e-5)
 
 
+@pytest.mark.cross(120)
 @pytest.mark.costly(40)
 def test_gradcheck(names):
     case = Case(names, 1)
@@ -132,6 +136,7 @@ def test_gradcheck(names):
     assert torch.autograd.gradcheck(prox, inputs, fast_mode=True)
 
 
+@pytest.mark.cross(120)
 def test_optimizers_take_this_step(names):
     case = Case(names, 2)
     x = expected = case.y.clone()
@@ -144,6 +149,7 @@ def test_optimizers_take_this_step(names):
         assert_near(x, expected, 1e-10)
 
 
+@pytest.mark.cross(80)
 @pytest.mark.costly(40)
 def test_vmap_is_the_batched_call_and_both_modes_of_autograd_agree(names):
     case = Case(names, 3)
@@ -159,6 +165,7 @@ def test_vmap_is_the_batched_call_and_both_modes_of_autograd_agree(names):
     assert_near(forward, reverse, 1e-9)
 
 
+@pytest.mark.cross(60)
 @pytest.mark.costly(40)
 def test_the_inputs_decide_the_device_and_dtype(names, device):
     case, new = Case(names, 4), maker(torch.float32, device)

@@ -112,6 +112,7 @@ def test_slsqp_finds_no_better_step(names):
     assert_near(ours.flatten(), theirs.x, 1e-4 if smooth else 5e-3)
 
 
+@pytest.mark.cross(24)
 @pytest.mark.costly(2)
 @pytest.mark.parametrize("seed", range(0, 60))
 def test_a_polytope_is_kept_at_any_step(seed):
@@ -139,6 +140,7 @@ def linear_minimum(polytope, a):
     return optimize.milp(a, constraints=limits, bounds=bounds).fun
 
 
+@pytest.mark.cross(12)
 @pytest.mark.costly(3)
 @pytest.mark.parametrize("solver", ["minimize", "least_squares", "minimize_quadratic", "mixture"])
 @pytest.mark.parametrize("seed", [1, 2, 4, 5, 6, 7, 10, 11])
@@ -248,6 +250,7 @@ CROSS = [
 ] + [(name, ("Euclidean", own, "none")) for name in list(ROWS)[-4:] for own in SETS]
 
 
+@pytest.mark.cross(70)
 @pytest.mark.costly(30)
 @pytest.mark.parametrize(
     ("name", "names"), dict.fromkeys(CROSS), ids=lambda x: x if isinstance(x, str) else "-".join(x)
@@ -277,6 +280,8 @@ def test_every_optimizer_descends_stays_feasible_and_resumes(name, names):
     assert after[0] < before[0] + 1e-9 or after[1] < before[1] + 1e-9 or not row.kernel
 
 
+@pytest.mark.cross(22)
+@pytest.mark.costly(11)
 @pytest.mark.parametrize("own", SETS)
 @pytest.mark.parametrize("name", ["EntropicMD", "MirrorAdam", "Accelerated", "MirrorLBFGS"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)

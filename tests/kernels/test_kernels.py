@@ -96,3 +96,73 @@ def test_divergence_on_the_boundary(kernel, x, y, expected):
 def test_pinsker(seed):
     x, y = (p / p.sum() for p in points(KERNELS["Entropy"], seed, 2))
     assert tm.kernels.Entropy().divergence(x, y) >= (x - y).abs().sum() ** 2 / 2
+
+
+@each_kernel
+@seeds
+def test_fenchel_young(entry, seed):
+    (x, other), kernel = points(entry, seed, 2), entry.kernel
+    u = kernel.mirror(x)
+    assert_near(kernel.value(x) + kernel.conjugate(u), (u * x).sum(), 1e-11)
+    assert kernel.value(other) + kernel.conjugate(u) > (u * other).sum()
+
+
+@each_kernel
+@seeds
+def test_the_conjugate_has_the_same_divergence_with_its_points_swapped(entry, seed):
+    (x, y), kernel = points(entry, seed, 2), entry.kernel
+    u, v = kernel.mirror(x).requires_grad_(), kernel.mirror(y)
+    (slope,) = torch.autograd.grad(kernel.conjugate(u), u)
+    dual = kernel.conjugate(v) - kernel.conjugate(u) - (slope * (v - u)).sum()
+    assert_near(slope, x, 1e-12)
+    assert_near(dual, kernel.divergence(x, y), 1e-10)
+
+
+@each_kernel
+def test_the_conjugate_has_two_derivatives(entry):
+    u = entry.kernel.mirror(*points(entry, 0, 1)).requires_grad_()
+    assert torch.autograd.gradcheck(entry.kernel.conjugate, u)
+    assert torch.autograd.gradgradcheck(entry.kernel.conjugate, u)
+
+
+class Clipped(tm.kernels.SeparableKernel):
+    """Its slopes end where its domain does, so that its conjugate is Huber's function."""
+
+    domain = dual_domain = (-1.0, 1.0)
+
+    def h(self, x):
+        return x * x / 2
+
+    def mirror(self, x):
+        return x
+
+    inverse_mirror = mirror
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize(
+    ("kernel", "u", "expected"),
+    [
+        (tm.kernels.Entropy(), [0, 1], 1 + float(mp.e)),
+        (tm.kernels.Entropy(), [-torch.inf, -1e4, 0], 1),
+        (tm.kernels.Entropy(), [1e4], torch.inf),
+        (tm.kernels.Entropy(), [torch.nan], torch.nan),
+        (tm.kernels.BitEntropy(), [-1e4, 0, 1e4], 1e4 + float(mp.log(2))),
+        (tm.kernels.BitEntropy([0, 1], [1, 3]), [-1e4, 1e4], 3e4),
+        (tm.kernels.Hellinger(), [0.75, -1e6], 1.25 + 1e6),
+        (tm.kernels.Burg(), [-1], -1),
+        (tm.kernels.Burg(), [-1, 0], torch.inf),
+        (tm.kernels.Burg(), [2], torch.inf),
+        (tm.kernels.Inverse(), [-4, 0], -4),
+        (tm.kernels.Inverse(), [1], torch.inf),
+        (tm.kernels.Exponential(), [0, 1], -1),
+        (tm.kernels.Exponential(), [-1], torch.inf),
+        (tm.kernels.Tsallis(0.5), [1], torch.inf),
+        (tm.kernels.LogDet(), [[-1, 0], [0, -1]], -2),
+        (tm.kernels.LogDet(), [[-1, 2], [2, -1]], torch.inf),
+        (Clipped(), [0.5, -3], 0.125 + 2.5),
+    ],
+)
+def test_the_conjugate_at_and_beyond_its_domain(kernel, u, expected, dtype):
+    found = kernel.conjugate(torch.tensor(u, dtype=dtype))
+    assert found.dtype == dtype and found.item() == pytest.approx(expected, rel=1e-6, nan_ok=True)

@@ -34,6 +34,7 @@ def test_unconstrained_groups_are_adamw(ours, both):
         assert_near(first, second.detach(), 1e-10)
 
 
+@pytest.mark.cross(1)
 @pytest.mark.costly(0)
 @pytest.mark.parametrize(
     ("upper", "expected"), [(None, [0.6, 0.3, 0.1]), (0.5, [0.5, 0.390909, 0.109091])]
@@ -48,6 +49,7 @@ def test_converges_to_the_constrained_optimum(upper, expected):
     assert_near(w, expected, 1e-5)
 
 
+@pytest.mark.cross(3)
 @pytest.mark.costly(1)
 @pytest.mark.parametrize(
     "options",

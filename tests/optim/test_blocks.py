@@ -59,6 +59,7 @@ def train(row, options, new, interfere=lambda count, optimizer, params: None):
     return optimizer, torch.cat([w.flatten() for w in params])
 
 
+@pytest.mark.cross(50)
 @pytest.mark.costly(40)
 @fixed
 @pytest.mark.parametrize("name", GEOMETRIES)

@@ -45,7 +45,14 @@ def test_a_capturable_mirror_adam(constraint, dtype, amsgrad):
     )
 
 
-@rows(lambda row: not row.searches and row.kind is not tm.MirrorAdam)
+def test_a_capturable_prod():
+    options = {"constraint": "simplex", "rule": "prod"}
+    assert_replay_follows_the_cpu(
+        lambda params, lr: tm.MirrorAdam(params, lr, capturable=lr.device.type != "cpu", **options)
+    )
+
+
+@rows(lambda row: not row.searches and not issubclass(row.kind, tm.MirrorAdam))
 def test_the_other_fixed_steps_only_need_to_skip_their_checks(row):
     assert_replay_follows_the_cpu(lambda params, lr: row(params, lr, validate=False))
 

@@ -54,6 +54,7 @@ GEOMETRIES = {
 }
 
 
+@pytest.mark.cross(3)
 @pytest.mark.costly(2)
 @pytest.mark.parametrize("options", GEOMETRIES.values(), ids=GEOMETRIES)
 def test_gap_bounds_the_error_and_both_certificates_vanish(options):

@@ -35,6 +35,7 @@ def fixed(row):
     return not row.searches
 
 
+@pytest.mark.cross(100)
 @pytest.mark.costly(40)
 @rows()
 @pytest.mark.parametrize("lr", [1e-12, 1.0, 1e15])
@@ -49,6 +50,7 @@ def test_1_feasible_after_every_step(row, new, lr, bounds):
         assert lower <= w.min() and w.max() <= (upper or 1)
 
 
+@pytest.mark.cross(6)
 @pytest.mark.costly(2)
 @rows(fixed)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -221,6 +223,7 @@ def test_6_moments_survive_a_write(row, new):
     assert 0.02 < abs(w[0] - 0.75) < 0.25
 
 
+@pytest.mark.cross(12)
 @pytest.mark.costly(6)
 @rows()
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
@@ -285,6 +288,7 @@ def test_9_a_start_outside_the_domain_is_refused(row, new, start):
     torch.testing.assert_close(exact(bad), exact(start), equal_nan=True)
 
 
+@pytest.mark.cross(100)
 @pytest.mark.costly(40)
 @rows()
 @pytest.mark.parametrize("upper", [None, torch.tensor([0.5, 0.4, 0.9])])

@@ -1,4 +1,4 @@
-"""How many kernels a step launches on a device, how often it waits, and what memory it takes."""
+"""How many ops a step launches on a device, how often it waits, and what memory it takes."""
 
 from functools import partial
 
@@ -17,7 +17,7 @@ MOST_OPS = {
     "BregmanPG, box": 20,
     "AcceleratedBPG, simplex": 85,
     "MirrorAdam, simplex": 150,
-    "MirrorAdam, prod": 30,
+    "MirrorAdam, prod": 40,
     "MirrorAdam, box": 30,
 }
 

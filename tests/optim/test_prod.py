@@ -19,12 +19,13 @@ def prod(params, lr=0.1, constraint="simplex", **options):
 @pytest.mark.parametrize("lr", [0.03, 2.0])
 def test_it_follows_the_formula(shape, lr):
     w = torch.randn(shape, dtype=torch.float64).softmax(-1)
-    optimizer, x, v = prod([w], lr, betas=(0.5, 0.9), eps=1e-3), w.numpy().copy(), 0
+    optimizer, x, v = prod([w], lr, betas=(0.5, 0.2), eps=1e-3), w.numpy().copy(), 0
     for k in range(1, 6):
         g = 7 + torch.randn(shape, dtype=torch.float64).numpy()
         c = g - (x * g).sum(-1, keepdims=True)
-        v = 0.9 * v + 0.1 * (x * c * c).sum(-1, keepdims=True)
-        x = x * np.maximum(1 - lr * c / (np.sqrt(v / (1 - 0.9**k)) + 1e-3), 0.5)
+        share = max(10 / (k + 9), 0.8)
+        v = (1 - share) * v + share * (x * c * c).sum(-1, keepdims=True)
+        x = x * np.maximum(1 - lr * c / (np.sqrt(v) + 1e-3), 0.5)
         x /= x.sum(-1, keepdims=True)
         optimizer.step(linear((w, g)))
         assert_near(w, x, 1e-13)
@@ -83,11 +84,11 @@ def test_the_other_groups_are_still_adamw():
 
 def test_its_moment_survives_a_write():
     w = double(0.5, 0.5)
-    optimizer = prod([w], betas=(0, 0.5), eps=0)
+    optimizer = prod([w], eps=0)
     optimizer.step(linear((w, [100, -100])))
     w.fill_(0.5)
     optimizer.step(linear((w, [1, -1])))
-    assert_near(w[0], 0.5 * (1 - 0.1 / math.sqrt((2500 + 0.5) / 0.75)))
+    assert_near(w[0], 0.5 * (1 - 0.1 / math.sqrt((100**2 + 10) / 11)))
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from torch.optim import lr_scheduler
 
 import torch_mirror as tm
 from tests.support import (
+    FISTA,
     assert_identical,
     assert_near,
     backward,
@@ -214,6 +215,7 @@ WITHOUT_DATA = {
 }
 
 
+@pytest.mark.cross(60)
 @pytest.mark.costly(28)
 @fixed
 @pytest.mark.parametrize("name", WITHOUT_DATA)
@@ -265,8 +267,9 @@ def compiled_run(build, backend):
     return counts, graphs
 
 
+@pytest.mark.cross(5)
 @pytest.mark.costly(1)
-@fixed
+@rows(lambda row: not row.searches and row.kind is not FISTA)
 @pytest.mark.parametrize("validate", [False, True])
 def test_a_compiled_step_does_not_recompile_when_lr_changes(row, validate):
     counts, graphs = compiled_run(lambda ps, lr: row(ps, lr, validate=validate), "eager")

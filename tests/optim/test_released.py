@@ -82,6 +82,7 @@ def assert_follows(case, expected):
 PATHS = torch.load(FIXTURES / "paths.pt") if FIXTURES.exists() else {"cases": []}
 
 
+@pytest.mark.cross(150)
 @pytest.mark.parametrize("case", PATHS["cases"], ids="-".join)
 def test_a_fixed_step_follows_its_released_path(case):
     assert_follows(case, PATHS["points"].split(PATHS["sizes"], 1)[PATHS["cases"].index(case)])

@@ -24,6 +24,7 @@ from tests.support import (
 searches = rows(lambda row: row.searches)
 
 
+@pytest.mark.cross(16)
 @searches
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(("lr", "scale"), [(1e6, 1), (1e-6, 1), (1, 1e5), (1, 1e-8)])

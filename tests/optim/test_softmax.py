@@ -20,7 +20,7 @@ PATHS = {
     "fused-unchecked": {"fused": True, "validate": False},
 }
 paths = pytest.mark.parametrize("options", PATHS.values(), ids=PATHS)
-# Each kind of row, with enough of them to fill more than one of the fused kernel's blocks.
+# Each kind of row, with enough of them to fill more than one of the fused routine's blocks.
 SHAPES = [(5,), (2800, 3), (521, 16), (490, 17), (43, 200), (2, 9000), (2, 17_001)]
 
 
@@ -29,6 +29,7 @@ def _masks_are_expected():
     warnings.filterwarnings("ignore", "Some entries")
 
 
+@pytest.mark.cross(3)
 @pytest.mark.costly(2)
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 def test_all_paths_agree_over_a_thousand_steps(shape):

@@ -50,6 +50,7 @@ def test_each_problem_has_its_own_units():
         assert_near(x, tm.minimize(lambda w, v=v: v @ w**2, [1] * 4, constraint="simplex").x, 1e-5)
 
 
+@pytest.mark.cross(20)
 @pytest.mark.filterwarnings("ignore:L1 has no effect")
 @pytest.mark.parametrize("names", list(geometries())[1::7], ids="-".join)
 def test_any_geometry(names):

@@ -35,6 +35,7 @@ def check(solve, *inputs):
     assert gradcheck(outputs, inputs, fast_mode=True)
 
 
+@pytest.mark.cross(6)
 @geometries
 @batches
 def test_least_squares(options, batch):
@@ -65,6 +66,7 @@ def test_a_mixture(name, log, batch):
     check(solve, (table.log() if log else table).requires_grad_(), leaf(*batch, 9, make=torch.rand))
 
 
+@pytest.mark.cross(8)
 @geometries
 @batches
 def test_minimize_reaches_what_the_loss_closes_over(options, batch):

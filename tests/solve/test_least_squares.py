@@ -82,6 +82,7 @@ def exact_loss(a, b, x):
     return float(sum(misfit**2 for misfit in misfits) / 2)
 
 
+@pytest.mark.cross(15)
 @pytest.mark.costly(2)
 @pytest.mark.filterwarnings("ignore:A simplex of one")
 @pytest.mark.parametrize("first", range(0, 1000, 50))

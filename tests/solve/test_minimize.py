@@ -25,6 +25,7 @@ def distance_to(*target, curvature=1):
     return lambda x: (curvature * (x - x.new_tensor(target)) ** 2).sum()
 
 
+@pytest.mark.cross(70)
 @pytest.mark.parametrize("seed", range(210))
 def test_every_claim_about_a_planted_problem_is_true(seed):
     planted = sweep.plant(seed)
@@ -33,6 +34,7 @@ def test_every_claim_about_a_planted_problem_is_true(seed):
     assert result.converged or result.gap < 1e-7 * result.history[0].gap
 
 
+@pytest.mark.cross(50)
 @pytest.mark.filterwarnings("ignore:L1 has no effect")
 @pytest.mark.parametrize("names", list(geometries())[::3], ids="-".join)
 def test_any_geometry(names):

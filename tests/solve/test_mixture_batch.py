@@ -39,6 +39,7 @@ def documents(count=9, words=40):
     return random.dirichlet([0.5] * words, 5).T, counts
 
 
+@pytest.mark.cross(16)
 @options
 @pytest.mark.parametrize(
     "form", ["tables", "wide", "dense", "scipy", "torch", "sparse-table", "log"]

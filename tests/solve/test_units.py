@@ -111,7 +111,7 @@ def test_no_trial_leaves_an_open_domain_or_leaps(kernel, start):
     data, seen = 2 + torch.linspace(-1e-3, 1e-3, 30, dtype=torch.float64), []
 
     def loss(x):
-        return -torch.distributions.Normal(x[0], x[1]).log_prob(data).mean()
+        return -torch.distributions.Normal(x[0], x[1], validate_args=True).log_prob(data).mean()
 
     result = tm.minimize(recorded(loss, seen), start, kernel=kernel)
     assert result.converged
@@ -162,6 +162,7 @@ def test_a_given_tol_stays_absolute():
     assert solve(1e-6).status == "stalled" and solve(1e3).converged and solve(1e3).gap <= 1e3
 
 
+@pytest.mark.cross(3)
 @pytest.mark.costly(2)
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_reference_problems_at_any_scale(name):

@@ -61,7 +61,7 @@ class AdamWBlock(Block):
         self._grads = []
 
     def _can_fuse(self) -> bool:
-        """torch's fused kernel walks memory, so it needs every tensor in the same order."""
+        """torch's fused routine walks memory, so it needs every tensor in the same order."""
         lists = [self._params, self._grads, *self._lists.values()]
         on_cpu = self._params[0].is_cpu and not self._sharded
         return on_cpu and all(tensor.is_contiguous() for tensors in lists for tensor in tensors)

@@ -5,8 +5,10 @@ A parameter shows a rounded and floored picture of the true point. The state kee
 believed; where someone else has written, the parameter is.
 """
 
+import contextlib
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -93,6 +95,22 @@ class ProxBlock(Block):
     def is_intact(self) -> bool:
         return not isinstance(self._storage, Stack) or self._storage.is_intact()
 
+    @contextlib.contextmanager
+    def showing(self, key: str) -> Iterator[None]:
+        """Put a point of the path in the parameters for a while, unless someone has moved them."""
+        x, state = self._storage.peek()
+        kept, moved = x.clone(), self._moved(x, state)
+        try:
+            self._storage.write(x.where(moved, state[key].to(x.dtype)), {}, True)
+            yield
+        finally:
+            self._storage.write(kept, {}, True)
+
+    def _moved(self, x: Tensor, state: State) -> Tensor:
+        """Which parameters someone else has written to, by more than their rounding."""
+        edits = differs(x.to(self._layout.work), state["written"], self._layout.dtype)
+        return self._storage.any_in_parameter(edits)
+
     # Checking.
 
     def read(self) -> list[Tensor]:
@@ -163,8 +181,7 @@ class ProxBlock(Block):
         if self.has_tensor_options:
             group = with_tensor_options(group, lambda t: cast(t, layout.work, layout.device))
         if self._edited and self._path:
-            edits = differs(self._x.to(layout.work), self._state["written"], layout.dtype)
-            moved = self._storage.any_in_parameter(edits)
+            moved = self._moved(self._x, self._state)
         self.pieces, self._homes = [], []
         for cut in self._storage.cuts:
             method._update(self._open(cut, method, group, moved))

@@ -1,4 +1,4 @@
-"""The block for `fused=True`, whose plain softmax steps are compiled kernels."""
+"""The block for `fused=True`, whose plain softmax steps are compiled routines."""
 
 import functools
 from typing import Any
@@ -14,7 +14,7 @@ from .storage import Single, Stack
 
 
 @functools.cache
-def _kernels() -> Any:
+def _routines() -> Any:
     import_extra("numba", "fused")
     from ..geometry.fused import softmax
 
@@ -30,7 +30,7 @@ def can_fuse(prox: Prox) -> bool:
 
 
 class FusedBlock(ProxBlock):
-    """The kernels do their own checks. Whatever they find unusual takes the ordinary path."""
+    """The routines do their own checks. Whatever they find unusual takes the ordinary path."""
 
     def __init__(self, storage: Single | Stack, masked: bool) -> None:
         super().__init__(storage, [], False)
@@ -44,8 +44,11 @@ class FusedBlock(ProxBlock):
         tensors, lr = (x, grad, state["dual"], state["written"]), group["lr"]
         fits = grad.dtype == x.dtype and all(tensor.is_contiguous() for tensor in tensors)
         if fits and not isinstance(lr, Tensor) and lr:
+            if isinstance(self._storage, Stack):  # each parameter's gradient has its own level
+                rows = grad.view(len(grad), -1)
+                rows.sub_(rows[:, :1].clone())
             masked = self._has_masks or not group["validate"]
-            step = _kernels().FusedStep(tensors, prox, -lr if group["maximize"] else lr, masked)
+            step = _routines().FusedStep(tensors, prox, -lr if group["maximize"] else lr, masked)
             if step.is_usual:
                 self._step, self._x, self._state, self.masked = step, x, state, None
                 return []

@@ -44,6 +44,8 @@ class Method:
     _is_adaptive = False
     #: Whether it has `_finish`, which waits until all parameters have had `_update`.
     _has_finish = False
+    #: The key of a point in its path, if a fixed step needs the gradient there and not at x.
+    _ahead: str | None = None
 
     def _check_group(self, group: Group, prox: Prox) -> None:
         """Refuse options that do not go with each other, or with this geometry."""
@@ -53,6 +55,10 @@ class Method:
 
     def _searches(self) -> bool:
         return bool(self.param_groups[0].get("line_search", False))
+
+    def _calls_the_closure(self) -> bool:
+        """Whether the method decides where the loss is evaluated."""
+        return self._ahead is not None or self._searches()
 
     # A fixed step.
 
@@ -89,7 +95,7 @@ class Method:
         return False
 
     def _is_plain(self, group: Group) -> bool:
-        """Whether the formula is x ← prox(x, g, lr), for which there may be a compiled kernel."""
+        """Whether the formula is x ← prox(x, g, lr), for which there may be a compiled routine."""
         return False
 
     def _is_adamw(self, group: Group) -> bool:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
-from ..errors import import_extra
+from ..errors import StepError, import_extra
 from ..geometry.prox import Prox
 from ..geometry.resolve import Choice, resolve, spelled_out
 from ..layout import is_distributed
@@ -64,7 +64,7 @@ class BregmanOptimizer(Method, torch.optim.Optimizer):
         weight_decay: Adds weight_decay·x to the gradient.
         maximize: Whether to maximise the loss. The regularizer is still a cost.
         validate: Whether a fixed step checks its input and result, at one host sync per device.
-        fused: Whether to use the compiled CPU kernel where one applies.
+        fused: Whether to use the compiled CPU routine where one applies.
     """
 
     #: Options that older checkpoints and pickles lack, with the values that they imply.
@@ -185,13 +185,13 @@ class BregmanOptimizer(Method, torch.optim.Optimizer):
 
         Args:
             closure: Computes the loss, calls `backward()` and returns the loss. A fixed step
-                calls it once, if it is given; a line search needs it.
+                calls it once, if it is given; a line search and FISTA need it.
 
         Raises:
             StepError: If a gradient is not finite or the step has no solution. Nothing changes.
         """
         loss = None
-        if closure is not None and not self._searches():
+        if closure is not None and not self._calls_the_closure():
             with torch.enable_grad():
                 loss = closure()
             closure = None
@@ -211,14 +211,17 @@ class BregmanOptimizer(Method, torch.optim.Optimizer):
     def _eager_step(self, closure: Closure | None) -> Any:
         if self._scratch.averaging:
             raise RuntimeError("Leave the averaged() block before step(): it would be undone.")
-        if closure is not None:
+        searches, stepper = self._searches(), self._scratch.stepper
+        if closure is not None and searches:
             return self._scratch.searcher.step(closure, self, self._grouped(), self.state)
-        active, searches, stepper = self._active(), self._searches(), self._scratch.stepper
-        idle = (searches or not self.state) and _is_idle(active)
-        if searches and not idle:
+        if closure is not None:
+            return self._step_ahead(closure)
+        active, needs_closure = self._active(), searches or self._ahead is not None
+        idle = (needs_closure or not self.state) and _is_idle(active)
+        if needs_closure and not idle:
             raise RuntimeError(
-                f"{type(self).__name__} with a line search needs step(closure), where the "
-                "closure computes the loss, calls backward() and returns the loss."
+                f"{type(self).__name__}{' with a line search' * searches} needs step(closure), "
+                "where the closure computes the loss, calls backward() and returns the loss."
             )
         if searches:
             for member in (member for _, members in active for member in members):
@@ -229,13 +232,42 @@ class BregmanOptimizer(Method, torch.optim.Optimizer):
         stepper.prepare(self, active, self.state, traced=False)
         return stepper.wrap_up() if idle else stepper.take(self)
 
+    def _step_ahead(self, closure: Closure) -> Any:
+        """A fixed step whose gradient is taken at another point than the parameters show."""
+        assert self._ahead is not None
+        stepper = self._scratch.stepper
+        under_way = [
+            (
+                group,
+                [m for m in self._members(number) if self._ahead in self.state.get(m.param, ())],
+            )
+            for number, group in enumerate(self.param_groups)
+        ]
+        stepper.prepare(self, under_way, self.state, traced=False)
+        loss = stepper.call_at(self._ahead, closure)
+        try:
+            stepper.prepare(self, self._active(), self.state, traced=False)
+            stepper.take(self)
+        except BaseException as error:
+            for member, _ in self._grouped():
+                member.note_gradient(spent=True)  # it is not the gradient at x
+            if not isinstance(error, StepError):
+                raise
+            raise StepError(
+                f"{error} {type(self).__name__} takes its gradients beyond the last iterate, maybe "
+                "outside the constraint. If the loss breaks down there, pass line_search=True."
+            ) from None
+        return loss
+
     @torch._disable_dynamo
     @torch.no_grad()
     def _prepare_graph(self, closure: Closure | None) -> tuple[Stepper | None, Any]:
         """The step for torch.compile to trace or, if it must look at values, its eager result."""
         active, scaled = self._active(), self._is_adaptive
         special = (
-            self._searches() or self._scratch.averaging or (not self.state and _is_idle(active))
+            self._calls_the_closure()
+            or self._scratch.averaging
+            or (not self.state and _is_idle(active))
         )
         if special or any(m.prox.iterates(scaled=scaled) for _, members in active for m in members):
             return None, self._eager_step(closure)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..geometry.prox import Prox
+from ..numerics import first_entry
 from ..point import Point
 from ..regularizers.base import Step
 from .member import State
@@ -43,6 +44,11 @@ class Piece:
         self.prox, self.group, self.lr = prox, group, group["lr"]
         self.point, self.grad, self.state, self.scratch = point, grad, state, scratch
         self._grad_size = grad_size
+
+    def count_step(self) -> float | Tensor:
+        """Advance the state's `step`, and give the number of this one, from 1."""
+        self.state["step"] = step = self.state["step"] + 1
+        return step if self.group["capturable"] else first_entry(step)
 
     def descend(self, a: Tensor, t: Step, scale: Tensor | None = None) -> None:
         """point ← prox(point, a, t). It may overwrite the old point and `scale`."""

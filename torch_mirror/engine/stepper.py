@@ -4,8 +4,10 @@ Most steps cannot fail once their input is known to be sound. So the Stepper loo
 host sync, and then updates in place. A step that can fail is taken on copies before that sync.
 """
 
+import contextlib
 import itertools
 from collections import defaultdict
+from collections.abc import Callable
 from operator import is_
 from typing import Any
 
@@ -13,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import has_values, is_free_to_read
-from .block import Block
+from .block import Block, ProxBlock
 from .member import Member, State
 from .method import Method
 from .options import Group, check_value, tensor_options, with_tensor_options
@@ -37,7 +39,7 @@ class Stepper:
         self, method: Method, active: Active, states: dict[Tensor, State], traced: bool
     ) -> None:
         """Get ready to step these members. It involves no arithmetic, and belongs in no graph."""
-        self._states, self._unread, recipes, options = states, [], [], []
+        self._states, self._traced, self._unread, recipes, options = states, traced, [], [], []
         for group, members in active:
             now, unread = _current(group, members, states, traced)
             switches = [x if type(x) is str else bool(x) for x in map(group.get, method._switches)]
@@ -51,6 +53,17 @@ class Stepper:
                 self._unread.append(now)
             for block in self._by_group[number]:
                 block.group, block.has_tensor_options = now, unread
+
+    def call_at(self, key: str, closure: Callable[[], Any]) -> Any:
+        """Call the closure while the parameters hold the point of this key in their state."""
+        with contextlib.ExitStack() as stack:
+            stack.callback(torch.clear_autocast_cache)
+            for block in self._blocks:
+                assert isinstance(block, ProxBlock)  # as is any that keeps a path
+                stack.enter_context(block.showing(key))
+            torch.clear_autocast_cache()
+            with torch.enable_grad():
+                return closure()
 
     def take(self, method: Method) -> None:
         self._check(method, self._look(method))
@@ -92,7 +105,8 @@ class Stepper:
             signs = [*signs, [value for _, value in tensor_options(group)]]
         found, closer = _fetch(signs), []
         for group in reversed(self._unread):
-            _fill_in(group, found.pop())
+            # A graph that saw the numbers would be compiled anew for each lr.
+            _fill_in(dict(group) if self._traced else group, found.pop())
         results = iter(found[len(blocks) :])
         for number, block in enumerate(blocks):
             result = next(results) if block.tentative else []

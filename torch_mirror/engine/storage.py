@@ -81,6 +81,11 @@ class Single:
         state = {**self._own, **{key: read(self._own[key]) for key in self._wrapped}}
         return read(member.param.detach()), read(member.dense_gradient().detach()), state
 
+    def peek(self) -> tuple[Tensor, State]:
+        """The same without the gradient, which need not exist yet."""
+        member = self.members[0]
+        return self._layout.read(member.param.detach()), member.read(self._own)
+
     def write(self, x: Tensor, state: State, copied: bool) -> None:
         """Store what `read` gave, or copies of it."""
         if self._layout.is_direct and not copied:
@@ -190,6 +195,10 @@ class Stack:
         torch._foreach_copy_(self._xs, self._params)
         torch._foreach_copy_(self._grads, [member.dense_gradient() for member in self.members])
         return self._x, self._grad, self._own
+
+    def peek(self) -> tuple[Tensor, State]:
+        torch._foreach_copy_(self._xs, self._params)
+        return self._x, self._own
 
     def write(self, x: Tensor, state: State, copied: bool) -> None:
         if copied:

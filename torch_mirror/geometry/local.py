@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import Entropy
-from ..numerics import maybe, minus
+from ..numerics import maybe, minus, saturate
 from ..point import Point
 from ..regularizers.base import Step
 from .centring import Centring, centring
@@ -26,7 +26,7 @@ NEGLIGIBLE = 1e-3
 def smooth_gradient(prox: Prox, g: Tensor, point: Point) -> Tensor:
     """The gradient of f + ψ without the lasso, and without a constant that cannot matter."""
     if prox.is_softmax:  # the same in a third of the calls, since x is known to meet its total
-        return point.unmasked(g - prox.set.mean(g, point))
+        return point.unmasked(saturate(g - prox.set.mean(g, point)))
     return point.unmasked(prox.set.deviation(prox.penalty.add_gradient(g, point), point))
 
 

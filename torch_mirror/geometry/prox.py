@@ -33,7 +33,7 @@ class Prox(ABC):
     is_linear = False
     #: Whether the step is x - t·a and nothing else.
     is_flat = False
-    #: Whether the step is a softmax with no penalty, for which there is a compiled kernel.
+    #: Whether the step is a softmax with no penalty, for which there is a compiled routine.
     is_softmax = False
     #: Whether it is entropy on rows of a fixed sum, and then the log of a row's mean weight.
     is_multiplicative = False

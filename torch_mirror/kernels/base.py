@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arrays import cast
 from ..numerics import is_transformed
 from ..values import Bound, Value
 
@@ -38,6 +39,28 @@ class Kernel(Value, ABC):
     @abstractmethod
     def inverse_mirror(self, u: Tensor) -> Tensor:
         """The x whose dual point is u."""
+
+    def conjugate(self, u: Tensor) -> Tensor:
+        """The convex conjugate: the largest ⟨u, x⟩ - h(x), summed to a scalar. It may be inf.
+
+        Its gradient is `inverse_mirror`. Autograd finds that and its second derivative.
+
+        Examples:
+            >>> tm.kernels.Entropy().conjugate(torch.zeros(3))  # Σ exp(u)
+            tensor(3.)
+        """
+        u = u if u.is_floating_point() else u.to(torch.get_default_dtype())
+        x, fixed = self._maximizer(u), u.detach()
+        # Zero, but with the derivatives of h*, which autograd would lose where x is at an end.
+        change = (u - fixed).nan_to_num(0) * (x.detach() / 2 + x / 2).nan_to_num(0, 0, 0)
+        return self._conjugate_value(fixed, x.detach()) + change.sum()
+
+    def _maximizer(self, u: Tensor) -> Tensor:
+        return self.inverse_mirror(u)
+
+    def _conjugate_value(self, u: Tensor, x: Tensor) -> Tensor:
+        value = (u * x).masked_fill((u == 0) | (x == 0), 0).sum() - self.value(x)
+        return torch.where(value.isnan() & ~u.isnan().any(), math.inf, value)  # from inf - inf
 
 
 class SeparableKernel(Kernel):
@@ -82,6 +105,14 @@ class SeparableKernel(Kernel):
 
     def value(self, x: Tensor) -> Tensor:
         return self.h(x).sum()
+
+    def _maximizer(self, u: Tensor) -> Tensor:
+        """Beyond the slopes that h has, the best x is an end of its domain."""
+        x = self.inverse_mirror(u)
+        beyond = u <= self.dual_domain[0], u >= self.dual_domain[1]
+        for end, flags in zip(self.domain, beyond, strict=True):
+            x = torch.where(flags, cast(end, u.dtype, u.device) if torch.is_tensor(end) else end, x)
+        return x
 
     def divergence(self, x: Tensor, y: Tensor) -> Tensor:
         return self._divergences(*torch.broadcast_tensors(x, y)).sum()

@@ -40,6 +40,9 @@ class SpectralKernel(Kernel):
         values = self._scalar.inverse_mirror(spectrum.values)
         return spectrum.rebuild(values, lambda: 1 / self._scalar.curvature(values))
 
+    def _conjugate_value(self, u: Tensor, x: Tensor) -> Tensor:
+        return self._scalar.conjugate(Spectrum(u).values)
+
 
 @dataclass(frozen=True, eq=False)
 class LogDet(SpectralKernel):

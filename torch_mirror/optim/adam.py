@@ -1,5 +1,6 @@
 """Adam's moments with a Bregman step."""
 
+import math
 from typing import Literal
 
 import torch
@@ -16,7 +17,6 @@ from ..geometry.prox import Prox
 from ..kernels.base import Kernel
 from ..numerics import clamp, saturate
 from ..regularizers import Regularizers
-from .moments import count_step, weight_so_far
 from .prod import prod_update, require_weights
 
 
@@ -33,7 +33,7 @@ class MirrorAdam(BregmanOptimizer):
     Args:
         rule: "prod" is the better choice for a group on a simplex, with an lr near 0.03. It
             multiplies each weight by 1 - lr·g/d, with one d for each slice and no momentum.
-        betas: The decay rates of the two moments.
+        betas: The decay rates of the two moments. "prod" uses only the second.
         eps: Keeps d away from zero.
         amsgrad: Takes d from the largest second moment so far.
         foreach: Passed on to torch's AdamW, for the groups that it steps.
@@ -100,8 +100,8 @@ class MirrorAdam(BregmanOptimizer):
         v = state["exp_avg_sq"].lerp_(torch.mul(g, g, out=out), 1 - beta2)
         if group["amsgrad"]:
             v = state["max_exp_avg_sq"].clamp_(min=v)
-        k = count_step(piece)
-        c1, c2 = weight_so_far(beta1, k, g), weight_so_far(beta2, k, g) ** 0.5
+        k = piece.count_step()
+        c1, c2 = _weight_so_far(beta1, k, g), _weight_so_far(beta2, k, g) ** 0.5
         # m̂ = m/c1 and √v̂ = √v/c2. The step is the same if d and lr are both taken c2 times.
         pooled, t = prox.pool(v), piece.lr * c2
         d = torch.sqrt(pooled, out=out if pooled is v else None)
@@ -140,3 +140,10 @@ class MirrorAdam(BregmanOptimizer):
         if group["rule"] == "prod":
             return False
         return not group["capturable"]  # torch's takes no CPU tensor then, nor a count from there
+
+
+def _weight_so_far(beta: float | Tensor, k: float | Tensor, like: Tensor) -> float | Tensor:
+    """1 - βᵏ, in a form that does not cancel."""
+    log = beta.log() if isinstance(beta, Tensor) else math.log(beta) if beta else -math.inf
+    exponent = (k.to(like.dtype) if isinstance(k, Tensor) else k) * log
+    return -(exponent.expm1() if isinstance(exponent, Tensor) else math.expm1(exponent))

@@ -124,7 +124,8 @@ class LBFGSSearch(Search):
         self.pairs = np.minimum(self.pairs + curved, self._history.size)
         self._length = pick(accepted, ONE, pick(active, self._length * shrink, self._length))
         too_far = ~sound & ~(predicted >= 0)  # which says nothing against the direction
-        hopeless = active & ~accepted & (self.failures + 1 >= pick(too_far, 5 * _TRIES, _TRIES))
+        tries = pick(too_far, 5 * _TRIES, pick(predicted == 0, 1, _TRIES))
+        hopeless = active & ~accepted & (self.failures + 1 >= tries)
         self._drop_history(problem, (self.pairs > 0) & (hopeless | (accepted & ~curved)))
         return new, accepted
 

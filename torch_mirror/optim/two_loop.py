@@ -15,7 +15,7 @@ from torch import Tensor
 from ..engine.problem import Problem
 from ..geometry.local import LocalModel
 from ..host import Flags, Numbers, every, fetch, finite, pick
-from ..numerics import full_precision
+from ..numerics import full_precision, saturate
 from ..point import Point
 
 Metric = Callable[[Tensor], Tensor]
@@ -83,9 +83,8 @@ class History:
     ) -> tuple[list[Tensor], Numbers]:
         """Each tensor's direction, and the scale of the first guess, which the last pair mends."""
         if self._pairs is None:
-            return [
-                m.gradient * t for m, t in zip(models, problem.steps(scale), strict=True)
-            ], scale
+            parts = zip(models, problem.steps(scale), strict=True)
+            return [saturate(model.gradient * t) for model, t in parts], scale
         if active.ndim and np.count_nonzero(active) < _WORTH_PICKING * len(active):
             index = torch.from_numpy(active.nonzero()[0]).to(self._pairs.device)
             if (model := models[0].of_problems(index)) is not None:

@@ -1,5 +1,7 @@
 """From what users have to arrays that can be drawn."""
 
+import contextlib
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -56,11 +58,19 @@ def sample(loss: Callable[[Any], Any], points: Array, paths: Any = None) -> Arra
     for kind in kinds:
         try:
             with torch.no_grad(), np.errstate(all="ignore"):
-                values = np.array([_value(loss, point) for point in kind])
+                values = _values(loss, kind)
             return np.where(np.isfinite(values), values, np.nan)
         except (TypeError, RuntimeError, AttributeError) as error:
             errors.append(error)
     raise errors[0]
+
+
+def _values(loss: Callable[[Any], Any], points: Any) -> Array:
+    """All at once if the loss allows it, which is a hundred times faster."""
+    with contextlib.suppress(Exception), warnings.catch_warnings():
+        warnings.simplefilter("error")
+        return as_array(torch.vmap(loss)(points)).reshape(len(points))
+    return np.array([_value(loss, point) for point in points])
 
 
 def _value(loss: Callable[[Any], Any], point: Any) -> float:

@@ -13,7 +13,8 @@ from ..errors import import_extra
 from ..geometry.resolve import Choice, resolve
 from ..kernels.base import Kernel
 from ._data import Array, as_array, as_labels, as_paths, sample
-from ._style import FONT, axes, legend, line
+from ._paths import draw_paths
+from ._style import FONT, axes, legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 Loss = Callable[[Any], Any]
 
 _CORNERS = np.array([[0, 0], [1, 0], [0.5, 0.75**0.5]])
-_RESOLUTION = 60
+_RESOLUTION = 120
 
 
 def simplex(
@@ -29,21 +30,23 @@ def simplex(
     loss: Loss | None = None,
     labels: Sequence[str] | None = None,
     *,
+    optimum: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Paths of three weights in the triangle, over the loss's contours. A ring marks each start.
+    """Paths of three weights in the triangle, over the loss's contours. Arrows show the way.
 
     Args:
         paths: One (steps, 3) path, or a dict of them by name.
         loss: A function of one point. Darker is higher.
         labels: The names of the three corners.
+        optimum: A point to mark with a star.
 
     Examples:
         >>> from torch_mirror import plot
         >>> path = torch.tensor([[0.1, 0.3, 0.6], [0.3, 0.3, 0.4]])
         >>> ax = plot.simplex({"one step": path}, loss=lambda w: -w.log().sum())
     """
-    arrays, names = as_paths(paths, 3), as_labels(labels, 3)
+    arrays, names, star = as_paths(paths, 3), as_labels(labels, 3), _as_star(optimum, 3)
     ax = axes(ax)
     total = next(iter(arrays.values()))[-1].sum() if arrays else 1
     if loss is not None:
@@ -66,7 +69,7 @@ def simplex(
             va="center",
             fontsize=FONT,
         )
-    _draw(ax, {name: a / a.sum(1, keepdims=True) @ _CORNERS for name, a in arrays.items()})
+    draw_paths(ax, {name: _in_triangle(a) for name, a in arrays.items()}, _in_triangle(star))
     ax.set(xlim=(-0.12, 1.12), ylim=(-0.09, 0.95), aspect="equal")
     ax.set_axis_off()
     legend(ax, loc="upper left", borderaxespad=0)
@@ -78,22 +81,24 @@ def plane(
     loss: Loss | None = None,
     constraint: Box | Simplex | str | None = None,
     *,
+    optimum: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Paths in two dimensions, over the loss's contours. A ring marks each start.
+    """Paths in two dimensions, over the loss's contours. Arrows show the way.
 
     Args:
         paths: One (steps, 2) path, or a dict of them by name.
         loss: A function of one point. Darker is higher.
         constraint: A Box or Simplex, whose outline is drawn.
+        optimum: A point to mark with a star.
 
     Examples:
         >>> from torch_mirror import plot
         >>> ax = plot.plane([[1, 1], [0.5, 0]], lambda x: (x * x).sum(), tm.Box(0, 1))
     """
-    arrays = as_paths(paths, 2)
+    arrays, star = as_paths(paths, 2), _as_star(optimum, 2)
     outline = np.empty((0, 2)) if constraint is None else _outline(constraint)
-    seen = np.concatenate([*arrays.values(), outline])
+    seen = np.concatenate([*arrays.values(), outline, star])
     seen = np.ma.masked_invalid(seen if len(seen) else np.zeros((1, 2)))
     low, high = seen.min(0).filled(0), seen.max(0).filled(0)
     margin = 0.15 * (high - low).max() or 1.0
@@ -101,7 +106,7 @@ def plane(
     if constraint is not None:
         edge = outline.clip(low - 2 * margin, high + 2 * margin)
         ax.fill(*edge.T, fill=False, linewidth=2, label="constraint")
-    _draw(ax, arrays)
+    draw_paths(ax, arrays, star)
     legend(ax)
     return ax
 
@@ -140,7 +145,7 @@ def divergence(kernel: Kernel | str, center: Any, *, ax: Axes | None = None) -> 
             for sign in (-1, 1)
         )
         ax = _window(ax, low, high, distance, point)
-        _draw(ax, as_paths(point))
+        draw_paths(ax, as_paths(point), _as_star(None, 2))
     ax.set_title(type(prox.kernel).__name__.removeprefix("Diagonal"), fontsize=FONT + 1)
     return ax
 
@@ -162,7 +167,7 @@ def _contours(ax: Axes, places: Array, values: Array) -> None:
     mesh.set_mask(~known[mesh.triangles].all(1))
     if mesh.mask.all():
         return
-    levels = np.unique(np.quantile(values[known], np.linspace(0, 1, 12) ** 2))
+    levels = np.unique(np.quantile(values[known], np.linspace(0, 1, 11) ** 2))
     if len(levels) < 3:
         return
     values = np.where(known, values, levels[-1])
@@ -171,19 +176,16 @@ def _contours(ax: Axes, places: Array, values: Array) -> None:
     ax.tricontour(mesh, values, levels[1:-1], colors="0.45", linewidths=0.8, linestyles="solid")
 
 
-def _draw(ax: Axes, paths: dict[str | None, Array]) -> None:
-    for index, (name, path) in enumerate(paths.items()):
-        style = line(index, marked=True)
-        ax.plot(*path.T, label=name, markevery=1 + len(path) // 60, **style)
-        ax.scatter(
-            path[0, 0],
-            path[0, 1],
-            s=130,
-            facecolors="none",
-            edgecolors="black",
-            linewidths=1.5,
-            zorder=3,
-        )
+def _as_star(optimum: Any, width: int) -> Array:
+    return (
+        np.empty((0, width))
+        if optimum is None
+        else as_paths({"optimum": optimum}, width)["optimum"]
+    )
+
+
+def _in_triangle(weights: Array) -> Array:
+    return weights / weights.sum(1, keepdims=True) @ _CORNERS
 
 
 def _outline(constraint: Box | Simplex | str) -> Array:

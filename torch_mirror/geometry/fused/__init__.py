@@ -1,1 +1,1 @@
-"""The compiled kernels of the extra `fused`. Nothing imports them until they are needed."""
+"""The compiled routines of the extra `fused`. Nothing imports them until they are needed."""

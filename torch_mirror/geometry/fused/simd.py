@@ -1,4 +1,4 @@
-"""Pieces of the fused kernel that the compiler cannot vectorise by itself, all in float32."""
+"""Pieces of the fused routine that the compiler cannot vectorise by itself, all in float32."""
 
 # mypy: allow-untyped-decorators
 from typing import Any

@@ -1,4 +1,4 @@
-"""The entropic step on a plain simplex as numba kernels: two sweeps over memory in all.
+"""The entropic step on a plain simplex as numba routines: two sweeps over memory in all.
 
     w ← w·exp(-rate·g) / Σ w·exp(-rate·g)
 
@@ -27,7 +27,7 @@ from .simd import bits, exp2, f32, fill8, fill16, i32, log, sum8, sum16
 Array = Any
 u32, u64 = np.uint32, np.uint64
 
-#: The kernels take steps in which lr·g differs from its first entry by at most this.
+#: The routines take steps in which lr·g differs from its first entry by at most this.
 _LONGEST_STEP = 16.0
 _BLOCK = 8192
 _LONG_ROW = 2 * _BLOCK

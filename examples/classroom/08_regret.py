@@ -1,4 +1,4 @@
-"""With n experts, Hedge's regret pays for log n and online projected gradient's for n.
+"""With n experts, Hedge's regret bound grows like √(log n), and projected gradient's like √n.
 
 One expert always loses 0.25, and the others flip coins. Each round half of them look better than
 the good one, and projection hands them weight that it takes from the good one. Both methods get
@@ -31,12 +31,16 @@ def regrets(kernel):
 
 
 hedge, projected = regrets("entropy"), regrets("euclidean")
-figure, ax = plt.subplots(layout="constrained")
-ax.plot(SIZES, projected, "s--", color="#D55E00", linewidth=2.2, label="online projected gradient")
-ax.plot(SIZES, hedge, "o-", color="#0072B2", linewidth=2.2, label="Hedge")
-ax.set_xlabel("experts, n", fontsize=13)
-ax.set_ylabel(f"regret after {ROUNDS} rounds", fontsize=13)
-ax.legend(fontsize=12)
+hedge_bound, projected_bound = (ROUNDS * SIZES.log() / 2).sqrt(), (ROUNDS * SIZES).sqrt() / 2
+
+plt.rcParams.update({"font.size": 14, "lines.linewidth": 2.2})
+figure, ax = plt.subplots(figsize=(7.5, 5), layout="constrained")
+ax.plot(SIZES, projected_bound, "--", color="#D55E00", label=r"its bound, $\sqrt{T n}\,/\,2$")
+ax.plot(SIZES, projected, "s-", color="#D55E00", label="online projected gradient")
+ax.plot(SIZES, hedge_bound, "--", color="#0072B2", label=r"its bound, $\sqrt{T \log n\,/\,2}$")
+ax.plot(SIZES, hedge, "o-", color="#0072B2", label="Hedge")
+ax.set(xlabel="experts, n", ylabel=f"regret after T = {ROUNDS} rounds")
+ax.legend(handles=[ax.lines[at] for at in (1, 0, 3, 2)])
 figure.savefig("regret.png", dpi=90)
 print(f"Regret with 8 experts: Hedge {hedge[2]:.1f}, projected gradient {projected[2]:.1f}")
 print(f"With 128 experts: Hedge {hedge[-1]:.1f}, projected gradient {projected[-1]:.1f}")

@@ -1,5 +1,6 @@
 """Gradient descent zigzags on a quadratic. The kernel that matches it goes straight."""
 
+import matplotlib.pyplot as plt
 import torch
 
 import torch_mirror as tm
@@ -27,6 +28,11 @@ paths = {
     "Euclidean kernel, at its best rate": path("euclidean", best_rate),
     "Quadratic kernel": path(tm.kernels.Quadratic(hessian), 1),
 }
-plot.plane(paths, loss).figure.savefig("zigzag.png", dpi=90)
+figure, axes = plt.subplots(1, 2, figsize=(11, 4.8), sharex=True, sharey=True, layout="constrained")
+for ax, (name, points) in reversed([*zip(axes, paths.items(), strict=True)]):
+    steps = "one step" if len(points) == 2 else f"{len(points) - 1} steps"
+    plot.plane(points, loss, optimum=[0, 0], ax=ax).set_title(f"{name}: {steps}", fontsize=15)
+ax.set_ylim(-0.55, 2.75)
+figure.savefig("zigzag.png", dpi=85)
 for name, points in paths.items():
     print(f"{name}: steps to a loss of 1e-6: {len(points) - 1}")

@@ -1,4 +1,7 @@
-"""Step-size rules for min ‖Ax - b‖₁ on the simplex, against the theoretical bound."""
+"""Step-size rules for min ‖Ax - b‖₁ on the simplex, against the theoretical bound.
+
+All four use normalize=True, which divides each rule's rate by the size of the gradient.
+"""
 
 import math
 
@@ -26,15 +29,16 @@ def best_values(rule):
 
 
 curves = {
-    "constant √(2 log n/K)": best_values(lambda k: tuned),
-    "constant 1": best_values(lambda k: 1),
-    "1/√k": best_values(lambda k: k**-0.5),
-    "1/k": best_values(lambda k: 1 / k),
+    "lr = √(2 log n/K)": best_values(lambda k: tuned),
+    "lr = 1": best_values(lambda k: 1),
+    "lr = 1/√k": best_values(lambda k: k**-0.5),
+    "lr = 1/k": best_values(lambda k: 1 / k),
 }
 lipschitz = a.abs().sum(0).max()  # no subgradient has a larger entry
 bound = lipschitz * (math.log(N) / (tuned * torch.arange(1, K + 1)) + tuned / 2)
 ax = plot.convergence({**curves, "bound for the first rule": bound})
-ax.set(xscale="log", ylabel="best ‖Ax - b‖₁ so far")
+ax.set(xscale="log", xlabel="steps, k", ylabel="best ‖Ax - b‖₁ so far")
+ax.set_title("Four rules for lr. All divide it by the gradient's size.", fontsize=14)
 ax.figure.savefig("step_sizes.png", dpi=90)
 print(f"The bound G·√(2 log n/K) is {bound[-1]:.1f}. After {K} steps:")
 for name, values in curves.items():

@@ -22,8 +22,9 @@ def play(optimistic):
 
 
 games = {"plain": play(False), "optimistic": play(True)}
-figure, axes = plt.subplots(1, 2, figsize=(10, 4.5), layout="constrained")
+figure, axes = plt.subplots(1, 2, figsize=(11, 5.2), layout="constrained")
 for ax, (name, (path, gain)) in zip(axes, games.items(), strict=True):
-    plot.simplex(path, labels=["rock", "paper", "scissors"], ax=ax).set_title(name, fontsize=14)
+    plot.simplex(path[:250], labels=["rock", "paper", "scissors"], optimum=[1 / 3] * 3, ax=ax)
+    ax.set_title(f"{name} steps; ★ is the equilibrium", fontsize=15)
     print(f"{name}: after 400 rounds the players could gain {gain:.3f} by deviating")
 figure.savefig("game.png", dpi=80)

@@ -9,6 +9,7 @@ from torch_mirror import plot
 start, a = torch.tensor([0.1, 0.3, 0.6]), torch.tensor([-0.540, 0.585, -0.045])
 end = tm.prox(start, a, kernel="entropy", constraint="simplex")
 
+plt.rcParams["font.size"] = 14
 figure, axes = plt.subplots(2, 2, figsize=(9, 7.5), layout="constrained")
 for kernel, ax in zip(["euclidean", "entropy", "burg"], axes.flat, strict=False):
     plot.divergence(kernel, start, ax=ax)
@@ -19,6 +20,6 @@ def step_objective(x):
 
 
 plot.simplex([start, end], step_objective, ax=axes[1, 1])
-axes[1, 1].set_title("The step minimises <a, x> + KL(x, start)", fontsize=14)
+axes[1, 1].set_title("One step minimises ⟨a, x⟩ + KL(x, start)", fontsize=14)
 figure.savefig("divergences.png", dpi=80)
 print(f"One entropic step goes from {start.numpy()} to {end.numpy().round(6)}.")
