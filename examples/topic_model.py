@@ -16,7 +16,8 @@ from torch import nn
 import manual
 import torch_mirror as tm
 
-TOPICS, WORDS, STEPS, BATCH, RATES = 8, 300, 400, 256, (0.03, 0.1, 0.3)
+TOPICS, WORDS, STEPS, BATCH, RATES = 8, 300, 400, 256, (0.1, 0.3, 1.0)
+SMOOTHING = 0.05  # or a word that a page lacks in training gets almost no probability
 
 pages = [re.findall("[a-z]{3,}", page.lower()) for page in manual.pages()]
 counts = Counter(word for page in pages for word in page if word not in ENGLISH_STOP_WORDS)
@@ -38,7 +39,8 @@ class TopicModel(nn.Module):
 
     def forward(self, uses):
         mixes, topics = (own.softmax(1) if self.logits else own for own in self.tables)
-        return -(mixes @ topics)[uses[:, 0], uses[:, 1]].log().mean()
+        chances = (mixes @ topics)[uses[:, 0], uses[:, 1]]
+        return -((1 - SMOOTHING) * chances + SMOOTHING / WORDS).log().mean()
 
 
 def build(logits, lr):

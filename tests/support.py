@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import torch_mirror as tm
-from torch_mirror.engine.optimizer import _is_idle
+from torch_mirror.engine.optimizer import BregmanOptimizer, _is_idle
 from torch_mirror.numerics import has_float64
 
 
@@ -48,8 +48,9 @@ class FISTA(tm.FISTA):
     """It also steps on gradients that are set by hand, as the other fixed steps do."""
 
     def step(self, closure=None):
-        given = closure is None and not self._searches() and not _is_idle(self._active())
-        return tm.FISTA.step(self, (lambda: None) if given else closure)
+        if closure is None and not self._searches():
+            closure = None if not self.state and _is_idle(self._active()) else lambda: None
+        return BregmanOptimizer.step(self, closure)  # torch has given tm.FISTA's its own hooks
 
 
 RELEASED = {

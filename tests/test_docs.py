@@ -1,11 +1,13 @@
 """The documentation's code runs, and its table of combinations is true."""
 
 import itertools
+import os
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -17,10 +19,12 @@ ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 
 
-def python_blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+def python_blocks(page, fence="python"):
+    """A page's "python" blocks run one after another. Each "py" block is a script for torchrun."""
+    return re.findall(rf"^```{fence}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
+@pytest.mark.costly(2)
 @pytest.mark.parametrize("page", [*filter(python_blocks, PAGES)], ids=lambda page: page.name)
 def test_code_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -28,11 +32,27 @@ def test_code_blocks_run(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.costly(0)
-def test_the_first_example_needs_no_extra():
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if python_blocks(page, "py")], ids=lambda page: page.name
+)
+def test_scripts_run_under_torchrun(page, tmp_path):
+    (script,) = python_blocks(page, "py")
+    (tmp_path / "script.py").write_text(script, "utf-8")
+    for rank, random in enumerate(map(np.random.default_rng, range(2))):
+        np.save(tmp_path / f"A_{rank}.npy", random.random((50, 3)))
+        np.save(tmp_path / f"b_{rank}.npy", random.random(50))
+    options = re.match("# Run with: torchrun (.*) \\w+.py", script)[1].split()
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--local-addr=127.0.0.1", *options]
+    environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    subprocess.run([*torchrun, "script.py"], cwd=tmp_path, env=environment, check=True, timeout=200)
+
+
+@pytest.mark.costly(0)
+def test_the_readme_needs_an_extra_only_to_draw():
     hide = "import sys; sys.modules.update(dict.fromkeys(['matplotlib', 'numba', 'tqdm', 'scipy']))"
-    code = hide + "\n" + python_blocks(ROOT / "README.md")[0]
+    code = "\n".join([hide, *python_blocks(ROOT / "README.md")[:2]])
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True)
-    assert printed.split("\n")[:2] == ["tensor([0.6690, 0.3310, 0.0000])", "True"]
+    assert printed.split("\n")[:2] == ["tensor([0.7000, 0.3000, 0.0000])", "[0.669 0.331 0.   ]"]
 
 
 @pytest.mark.filterwarnings("ignore:L1 has no effect")

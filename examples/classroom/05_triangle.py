@@ -13,8 +13,8 @@ from matplotlib.animation import FuncAnimation
 import torch_mirror as tm
 from torch_mirror import plot
 
-STEPS, RATES = 6, torch.logspace(-2.5, 0, 26).tolist()
-optimum = torch.tensor([0.22, 0.74, 0.04], dtype=torch.float64)
+STEPS, RATES = 4, torch.logspace(-2.5, 0, 26).tolist()
+optimum = torch.tensor([0.2, 0.78, 0.02], dtype=torch.float64)
 
 
 def loss(w):
@@ -22,7 +22,7 @@ def loss(w):
 
 
 def path(method, lr):
-    w = torch.tensor([0.5, 0.15, 0.35], dtype=torch.float64)
+    w = torch.ones_like(optimum) / 3
     optimizer, points = method([w], lr, constraint="simplex"), [w.clone()]
     while len(points) <= STEPS and w.min() > 0:  # on an edge the gradient is infinite
         w.grad = -optimum / w
@@ -42,7 +42,7 @@ paths = {  # each at the rate that ends lowest
 }
 errors = {name: loss(points[-1]).item() for name, points in paths.items()}
 
-figure, axes = plt.subplots(1, 3, figsize=(12, 4.5), layout="constrained")
+figure, axes = plt.subplots(1, 3, figsize=(12, 4.8), layout="constrained")
 for ax, (name, points) in zip(axes, paths.items(), strict=True):
     plot.simplex(points, loss, optimum=optimum, ax=ax)
     ax.set_title(f"{name}\nerror {errors[name]:.0e}", fontsize=17)

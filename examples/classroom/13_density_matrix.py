@@ -40,7 +40,7 @@ for shift, (name, matrix), colour in zip(
     (-0.28, 0, 0.28), estimates.items(), ["0.6", "#0072B2", "#D55E00"], strict=True
 ):
     values = torch.linalg.eigvalsh(matrix).flip(0)
-    left.bar(torch.arange(1, N + 1) + shift, values, 0.28, color=colour, label=name)
+    left.bar([n + 1 + shift for n in range(N)], values, 0.28, color=colour, label=name)
 left.axhline(0, color="black", linewidth=1)
 left.set(xlabel="eigenvalues, largest first", ylabel="probability")
 left.set_title("Without the constraint some are negative")

@@ -18,6 +18,7 @@ def random_polytope(seed):
         point = np.where(matrix[0] == 1, 0, point) + (matrix[0] == 1).all()
         point /= point.sum()
     values, size = matrix @ point, np.abs(matrix).max(1)
+    size[size == 0] = 1
     below, above = (size * random.choice([0, 0, 0.01, 0.1, np.inf], len(size)) for _ in range(2))
     within = [
         tm.Simplex(),

@@ -90,7 +90,7 @@ def test_fit(device, layout, geometry):
 
 def test_a_stray_column_is_seen_and_a_path_is_drawn(device):
     with pytest.warns(UserWarning, match="column 0 looks like an id"):
-        tm.fit_mixture_weights(torch.tensor([[1, -1], [2, -1], [3, -2]]).to(device), log=True)
+        tm.fit_mixture_weights(torch.tensor([[1, -1], [2, -1], [3, -4]]).to(device), log=True)
     line = plot.weights([CAPS.to(device), TARGET.to(device)]).lines[0]
     assert line.get_ydata() == pytest.approx([0.7, 0.9])
 

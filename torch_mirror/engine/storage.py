@@ -169,6 +169,7 @@ class Stack:
         )
         self._firsts, self._first_of_row = firsts.to(layout.device), each.to(layout.device)
         self._zeros = self._grad.new_zeros(shape[0], *[1] * (len(shape) - 1))
+        self._none = self._zeros.bool()
 
     def _gather(self, states: list[State], field: Field) -> Tensor:
         olds = [state.get(field.key) for state in states]
@@ -218,8 +219,9 @@ class Stack:
         return totals.index_select(1, self._firsts).flatten(1).sum(1)
 
     def any_in_parameter(self, flags: Tensor) -> Tensor:
-        counts = self.totals([self.prox.rows.sum(flags.to(self._grad.dtype))])
-        return counts.index_select(0, self._first_of_row) > 0
+        in_row = flags.reshape(len(flags), -1).any(1).view(self._none.shape)
+        found = self._none.index_add(0, self._first_of_row, in_row)
+        return found.index_select(0, self._first_of_row)
 
     def first_with(self, flags: Tensor) -> Member:
         parts = zip(self.members, flags.split(self._heights), strict=True)

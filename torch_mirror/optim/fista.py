@@ -80,8 +80,9 @@ class FISTA(BregmanOptimizer):
         state["k"] = state["k"] + 1
 
     def _finish(self, blocks: list[Parameters]) -> None:
-        uphill = _is_uphill(blocks) if self.param_groups[0]["restart"] else None
-        for piece in (piece for block in blocks for piece in block.pieces):
+        pieces = [piece for block in blocks for piece in block.pieces]
+        uphill = _is_uphill(pieces) if self.param_groups[0]["restart"] else None
+        for piece in pieces:
             state, x, last_move = piece.state, piece.point.x, piece.notes
             if uphill is not None:
                 state["k"] = state["k"].masked_fill(uphill.to(x.device), 0)
@@ -103,11 +104,11 @@ class FISTA(BregmanOptimizer):
             raise ValueError("FISTA is Euclidean, and takes no kernel; use AcceleratedBPG for one.")
 
 
-def _is_uphill(blocks: list[Parameters]) -> Tensor:
+def _is_uphill(pieces: list[Piece]) -> Tensor:
     """Whether ⟨(y - xₖ₊₁)/lr, xₖ₊₁ - xₖ⟩ > 0, summed over all parameters that are not at rest."""
     slopes: list[Tensor] = []
-    for block in blocks:
-        dots = [p.prox.rows.dot(p.state["y"] - p.point.x, p.notes) / p.lr for p in block.pieces]
-        slope = block.sum_over_parameters(block.totals(dots)[None]).nan_to_num(0, 0, 0)
+    for piece in pieces:
+        rows, back = piece.prox.rows, piece.state["y"] - piece.point.x
+        slope = (rows.across(rows.dot(back, piece.notes)) / piece.lr).nan_to_num(0, 0, 0)
         slopes.append(slope.to(slopes[0].device) if slopes else slope)
     return torch.stack(slopes).sum() > 0
