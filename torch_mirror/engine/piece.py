@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..geometry.prox import Prox
@@ -58,9 +57,7 @@ class Piece:
         reach = t * self._grad_size if a is self.grad and not isinstance(t, Tensor) else math.inf
         self.point = self.prox.step_(self.point, a, t, scale, reach)
 
-    def multiply(self, logs: Tensor, least_share: float) -> None:
-        """point ← point·exp(logs), kept above this share of an equal one, and projected."""
-        y, in_place = self.point, self._grad_size is not None
-        u = torch.add(y.dual, logs, out=y.dual if in_place else None)
-        floor = self.prox.log_equal_share + math.log(least_share)
-        self.point = self.prox.project_dual(y.with_dual(u.clamp_(min=floor)), in_place=in_place)
+    def grow(self, growth: Tensor, least_share: float) -> None:
+        """point ← point·(1 + growth), kept above this share of an equal one, and projected."""
+        least = self.prox.equal_share * least_share
+        self.point = self.prox.grow(self.point, growth, least, in_place=self._grad_size is not None)

@@ -37,7 +37,7 @@ class Prox(ABC):
     is_softmax = False
     #: Whether it is entropy on rows of a fixed sum, and then the log of a row's mean weight.
     is_multiplicative = False
-    log_equal_share = 0.0
+    equal_share = 1.0
     #: Whether ∇h is known, as a quasi-Newton method needs.
     has_dual = True
     #: Whether entries are free of each other, so that rows can be cut and joined anywhere.
@@ -99,9 +99,10 @@ class Prox(ABC):
         κ is the part of the penalty that has kinks or counts.
         """
 
-    def project_dual(self, y: Point, *, in_place: bool) -> Point:
-        """The feasible point nearest to y's dual, which is finite. The penalty plays no part."""
-        return self.solve(y, torch.zeros_like(y.x), 0.0)
+    def grow(self, y: Point, growth: Tensor, least: float, *, in_place: bool) -> Point:
+        """Under entropy, the projection of max(y·(1 + growth), least). It ignores the penalty."""
+        logs = (y.dual + growth.log1p()).clamp(min=math.log(least))
+        return self.solve(y.with_dual(logs), torch.zeros_like(y.x), 0.0)
 
     def solve_on_face(self, y: Point, a: Tensor, t: Step) -> Point:
         """`solve`, where a mask may hold an entry anywhere, not only on the kernel's boundary."""

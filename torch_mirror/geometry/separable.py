@@ -55,7 +55,7 @@ class SeparableProx(Prox):
         self.is_multiplicative = type(kernel) is Entropy and bool(simplex and not simplex.at_most)
         if simplex and self.is_multiplicative:
             longest = math.prod([self.layout.shape[dim] for dim in self.rows.dims])
-            self.log_equal_share = math.log(max(simplex.total_range[0], 1e-30) / max(longest, 1))
+            self.equal_share = max(simplex.total_range[0], 1e-30) / max(longest, 1)
         self.is_linear = type(kernel) is Euclidean
         is_ours = type(kernel).__module__.startswith(kernels.__name__)
         self.is_portable = is_ours and feasible.is_portable

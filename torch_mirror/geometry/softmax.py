@@ -83,8 +83,15 @@ class SoftmaxProx(EntropicProx):
         minus(y.dual, t, a if short else self.set.leveled(a, y, y.x), y.dual)
         return self._softmax(y.dual, y, y, short)
 
-    def project_dual(self, y: Point, *, in_place: bool) -> Point:
-        return self._softmax(y.dual, y, y if in_place else None, short=self._in_one_call)
+    def grow(self, y: Point, growth: Tensor, least: float, *, in_place: bool) -> Point:
+        """Nothing underflows, so the weights need no detour through their logarithms."""
+        if not self._is_moderate or y.mask is not None:
+            u = (y.dual + growth.log1p()).clamp(min=math.log(least))
+            return self._softmax(u, y)
+        x = torch.addcmul(y.x, y.x, growth, out=y.x if in_place else None).clamp_min_(least)
+        mass = self.rows.sum(x)
+        x.div_(mass if self.set.is_unit else mass / self.set.total).clamp_min_(self._floor)
+        return Point(x, torch.log(x, out=y.dual if in_place else None))
 
     def _softmax(self, u: Tensor, y: Point, out: Point | None = None, short: bool = False) -> Point:
         x, dual = (None, None) if out is None else (out.x, out.dual)

@@ -37,10 +37,10 @@ def prod_update(piece: Piece) -> None:
     v = piece.state["local_sq"].lerp_(prox.set.mean(c * c, y), w)
 
     d = v.sqrt().add_(max(group["eps"], info.tiny**0.5))
-    growth = c.div_(d).mul_(-piece.lr).clamp_(_LEAST_FACTOR - 1, info.max)
+    growth = c.div_(d).mul_(-piece.lr).clamp_(_LEAST_FACTOR - 1, info.max**0.5)
     if group["weight_decay"]:
         growth = (growth - piece.lr * group["weight_decay"] * y.x).clamp_(min=_LEAST_FACTOR - 1)
-    piece.multiply(growth.log1p_(), _LEAST_SHARE)
+    piece.grow(growth, _LEAST_SHARE)
 
 
 def _larger(a: float | Tensor, b: float | Tensor, like: Tensor) -> float | Tensor:
