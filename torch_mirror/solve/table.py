@@ -66,9 +66,14 @@ class Table:
         ):
             self.matrix, self.is_ready = self._prepared(slice(None), private), True
 
-    def _prepared(self, index: Any, may_overwrite: bool = False) -> Tensor:
-        changes = self._scales is not None or self._faulty is not None
-        block = self.matrix[index].to(torch.float64, copy=changes and not may_overwrite)
+    def _prepared(
+        self, index: Any, may_overwrite: bool = False, out: Tensor | None = None
+    ) -> Tensor:
+        block, changes = self.matrix[index], self._scales is not None or self._faulty is not None
+        if out is not None and out.shape == block.shape:
+            block = out.copy_(block)
+        else:
+            block = block.to(torch.float64, copy=changes and not may_overwrite)
         if self._scales is not None:
             scales = self._scales[index].double()[..., None]
             block = block.sub_(scales).exp_() if self.log else block.div_(scales)
@@ -114,10 +119,12 @@ class Table:
         return Likelihood((matrix, weights), offset, ranks, self.transpose)
 
     def _blocks(self, own: tuple[slice, ...], weights: Tensor) -> Iterator[Block]:
+        """Each block overwrites the last. Fresh memory would treble the time, in page faults."""
         step = max(_BLOCK // self.width, 16)
+        out = torch.empty_like(self.matrix[(*own, slice(step))], dtype=torch.float64)
         for first in range(0, self.height, step):
             rows = slice(first, first + step)
-            yield self._prepared((*own, rows)), weights[:, rows]
+            yield self._prepared((*own, rows), out=out), weights[:, rows]
 
 
 def _is_dense(matrix: Tensor) -> bool:
