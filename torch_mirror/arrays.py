@@ -43,8 +43,13 @@ class Labelled(NamedTuple):
                 {*([] if own is None else own)} for own in (*self.axes, labels)
             )
             by_label = names_in(self.axes[0]) is not None and first == wanted != second
-            if shape[1] != size or by_label:
+            # Names that only the columns have are more likely those of problems than of rows.
+            named = [names_in(own) is not None for own in (*self.axes, labels)]
+            by_guess = size > 1 and named == [False, True, False]
+            if shape[1] != size or by_label or by_guess:
                 remedy = "pass its one column" if shape[1] == 1 else f"pass {self.name}.T"
+                if by_guess and shape[1] == size:
+                    remedy += ". If its rows are the problems already, pass it as an array"
                 raise ValueError(
                     f"{self.name} has shape {shape}, and fits {owner} only when transposed. Each "
                     f"row of it is one problem, so {remedy}."

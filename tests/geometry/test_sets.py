@@ -413,6 +413,8 @@ def step(shape=(3,), **options):
 
 
 BAD = {
+    "a column for every weight": lambda: tm.Polytope(pd.DataFrame({"a": [1], "b": [1]}), upper=0.4),
+    "caps together, use tm.Polytope": step(constraint=[tm.Simplex(), tm.Polytope(SECTORS, 0.1)]),
     "limits 'tech', 'europe' cannot be met": lambda: tm.Polytope(SECTORS, upper=0.4),
     "limit 'europe' cannot be met": lambda: tm.Polytope(
         SECTORS, [0, 0.5], within=tm.Simplex(upper=[1, 0.2, 0.2])

@@ -184,6 +184,17 @@ def test_what_cannot_be_done_says_why(message, option):
 
 
 @rows()
+def test_a_table_that_sums_to_one_along_another_dim_draws_a_warning(row):
+    table = torch.randn(3, 2).softmax(0)
+    with pytest.warns(UserWarning, match=r"Did you mean tm.Simplex\(dim=0\)"):
+        row([table])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        row([table], constraint=tm.Simplex(dim=0))
+        row([table.T, torch.ones(3, 2), torch.ones(2, 2) / 2])
+
+
+@rows()
 @pytest.mark.parametrize(
     ("key", "meant"),
     [
@@ -191,6 +202,7 @@ def test_what_cannot_be_done_says_why(message, option):
         ("Constraint", "constraint"),
         ("bounds", "constraint"),
         ("upper", "constraint"),
+        ("dim", "constraint"),
         ("learning_rate", "lr"),
         ("maximise", "maximize"),
         ("nesterov", "no option"),

@@ -318,6 +318,10 @@ BAD_SQUARES = {
         "b": pd.DataFrame([B, [1, 1, np.nan]], ["x", "y"], A.index)
     },
     "b is NaN in entry 0": {"b": [np.nan, 1, 1]},
+    "pass b.T. If its rows are the problems": {
+        "A": np.eye(3),
+        "b": pd.DataFrame(np.eye(3), columns=[*"xyz"]),
+    },
     "only when transposed.*b.T": {"b": np.ones((3, 5))},
     "only when transposed.* pass b.T": {"b": pd.DataFrame(np.ones((3, 3)), A.index)},
     "its one column": {"b": np.ones((3, 1))},

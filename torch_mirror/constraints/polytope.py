@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..arrays import Labelled, read, widened
-from ..labels import Axes, label_at
+from ..labels import Axes, label_at, names_in
 from ..multipliers import Limits, Multipliers, Response, find_multipliers
 from ..rows import Rows
 from ..values import Bound, assign, read_bound, require_broadcast
@@ -28,11 +28,11 @@ class Polytope(Constraint):
         lower ≤ matrix @ x ≤ upper   along the last dim, with x in `within`
 
     Args:
-        matrix: A row for each limit. The solvers match a DataFrame's columns to the weights' names,
-            and its index names the limits in errors.
-        lower: A number, one for each limit, or None. Equal bounds make an equation. A Series is
-            matched to the matrix's index.
-        upper: The same.
+        matrix: A row for each limit, and a column for every weight. The solvers match a
+            DataFrame's columns to the weights' names, and its index names the limits in errors.
+        lower: A number, one for each limit, or None. Give -inf to a limit that has none. Equal
+            bounds make an equation. A Series is matched to the matrix's index.
+        upper: The same, with inf for none.
         within: A Simplex along the last dim, a Box, one of their names, or None.
 
     Examples:
@@ -165,7 +165,7 @@ class Polytope(Constraint):
         nu = found.nu.reshape(-1, found.nu.shape[-1])[found.error.argmax()].abs()[
             : len(self.matrix)
         ]
-        names = read(self.matrix, "matrix").axes[0]
+        names, columns = read(self.matrix, "matrix").axes
         culprits = [label_at(names, at) for at in (nu >= 1e-3 * nu.max()).nonzero()[:8, 0].tolist()]
         inside = f"the {type(self.within).__name__}" + " and x ≥ 0, which entropy needs" * (
             floor == 0
@@ -174,6 +174,8 @@ class Polytope(Constraint):
             f"Polytope has no feasible point: the limit{'s' * (len(culprits) > 1)} "
             f"{', '.join(culprits)} cannot be met within {inside}. Loosen one. If they are shares "
             "that should add up, check how they were rounded."
+            + " The matrix needs a column for every weight, with 0 where it is in no group."
+            * (names_in(columns) is not None)
         )
 
 

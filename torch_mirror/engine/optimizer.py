@@ -14,7 +14,7 @@ from torch.optim.optimizer import ParamsT
 
 from ..errors import StepError, import_extra
 from ..geometry.prox import Prox
-from ..geometry.resolve import Choice, resolve, spelled_out
+from ..geometry.resolve import Choice, resolve, spelled_out, warn_of_another_dim
 from ..layout import is_distributed
 from ..numerics import has_values
 from . import checkpoint
@@ -153,6 +153,8 @@ class BregmanOptimizer(Method, torch.optim.Optimizer):
             if key not in built:
                 built[key] = resolve(choice, param, whole=self._gathers, quiet=quiet)
             self._check_group(group, built[key])
+            if not quiet:
+                warn_of_another_dim(choice, param, name)
             if group.get("fused") and built[key].is_softmax and param.is_cpu:
                 import_extra("numba", "fused")
         except ValueError as error:
@@ -254,8 +256,9 @@ class BregmanOptimizer(Method, torch.optim.Optimizer):
             if not isinstance(error, StepError):
                 raise
             raise StepError(
-                f"{error} {type(self).__name__} takes its gradients beyond the last iterate, maybe "
-                "outside the constraint. If the loss breaks down there, pass line_search=True."
+                f"{error} {type(self).__name__} diverges if lr is too large. It also takes its "
+                "gradients beyond the last iterate, maybe outside the constraint, where the loss "
+                "may break down. For either cause, pass line_search=True."
             ) from None
         return loss
 

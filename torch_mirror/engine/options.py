@@ -63,6 +63,7 @@ _SYNONYMS = {
     "constraint": (
         *("bounds", "bound", "box", "simplex", "lower", "upper", "lower_bound", "upper_bound"),
         *("min", "max", "clamp", "limits", "projection", "project", "manifold", "nonnegative"),
+        *("dim", "axis", "total", "at_most", "segments"),
     ),
     "regularizer": ("penalty", "reg", "l1", "l2", "prior", "prox"),
     "kernel": ("mirror_map", "divergence", "bregman"),

@@ -16,6 +16,7 @@ from ..kernels.interval import IntervalKernel
 from ..kernels.quadratic import DiagonalQuadratic
 from ..kernels.spectral import SpectralKernel
 from ..layout import BatchLayout, Layout, is_distributed, layout_of
+from ..numerics import has_values
 from ..regularizers import L1, Dirichlet, GroupL1, Regularizer, Regularizers
 from ..regularizers.sum import summed
 from ..rows import Rows
@@ -117,8 +118,29 @@ def require_simplex(constraint: Any) -> None:
     ):
         raise ValueError(
             f"constraint must be a tm.Simplex, or a tm.Polytope within one, not {constraint!r}. "
-            "For others use tm.minimize."
+            f"{_advice_on(constraint) or 'For others use tm.minimize.'}"
         )
+
+
+def warn_of_another_dim(choice: Choice, param: Tensor, name: str) -> None:
+    """Warn of a table that sums to its total along some dim, but not along the simplex's last."""
+    simplex = _constraint(choice.constraint)
+    if not (isinstance(simplex, Simplex) and simplex.dim == -1 and simplex.can_be_sharded):
+        return
+    if param.ndim < 2 or simplex.at_most or is_distributed(param) or not has_values(param):
+        return
+    sums = (param.detach().sum(dim, dtype=torch.float32) for dim in range(param.ndim))
+    fits = [bool(((own - simplex.total).abs() <= 0.01 * simplex.total).all()) for own in sums]
+    if param.numel() and any(fits) and not fits[-1]:
+        warn(
+            f"The entries of {name} sum to {simplex.total:g} along dim {fits.index(True)}, but its "
+            f"simplex is along the last dim. Did you mean tm.Simplex(dim={fits.index(True)})?"
+        )
+
+
+def _advice_on(given: Any) -> str:
+    several = isinstance(given, list | tuple) and any(isinstance(own, Constraint) for own in given)
+    return "For limits and caps together, use tm.Polytope(..., within=tm.Simplex(...))." * several
 
 
 def _for_a_batch(
@@ -172,7 +194,8 @@ def _constraint(given: Any) -> Constraint | None:
         return given
     raise ValueError(
         f"Unknown constraint {given!r}. Use tm.Simplex, tm.Box, tm.Polytope, tm.Transport, "
-        f"tm.Ball, tm.Spectraplex, None, or one of the names {list(CONSTRAINTS)}."
+        f"tm.Ball, tm.Spectraplex, None, or one of the names {list(CONSTRAINTS)}. "
+        f"{_advice_on(given)}".rstrip()
     )
 
 

@@ -27,7 +27,8 @@ class FISTA(BregmanOptimizer):
     With lr = 1/L and no restart, F(xₖ) - F⋆ ≤ 2L‖x₀ - x⋆‖²/(k + 1)².
 
     It needs `step(closure)`. The parameters hold x between steps, and y while the closure runs. So
-    a fixed step returns the loss at y. The loss must be defined there, though y may be infeasible.
+    a fixed step returns the closure's loss at y, which leaves out the regularizer. The loss must be
+    defined there, though y may be infeasible. If you do not know L, pass `line_search=True`.
 
     Args:
         line_search: Finds the step size at each step, starting from lr.

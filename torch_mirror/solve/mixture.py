@@ -67,7 +67,7 @@ def fit_mixture_weights(
         sample_weight: A non-negative weight or count for each row. A row of weight 0 is ignored.
             A matrix, which may be sparse, makes a batch with one problem for each of its rows.
         x0: The starting weights; None is uniform.
-        constraint: A `tm.Simplex`, for caps or floors.
+        constraint: A `tm.Simplex`, for caps or floors, or a `tm.Polytope`, for limits on groups.
         regularizer: For instance `tm.Anchor(strength, prior)`.
         tol: The gap that counts as converged. This gap has no units, and None is 1e-6.
         bootstrap: For error bars on one problem, how many refits to put in the result's `draws`.
