@@ -151,6 +151,7 @@ def test_optimizers_take_this_step(names):
 
 @pytest.mark.cross(80)
 @pytest.mark.costly(40)
+@pytest.mark.xfail(torch.__version__ < "2.7", raises=RuntimeError, reason="no vmap of view(dtype)")
 def test_vmap_is_the_batched_call_and_both_modes_of_autograd_agree(names):
     case = Case(names, 3)
 

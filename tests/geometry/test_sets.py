@@ -7,6 +7,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import scipy
 import torch
 from scipy import optimize, sparse
 
@@ -109,7 +110,8 @@ def test_slsqp_finds_no_better_step(names):
     )
     smooth = not any(kink in case.kind for kink in ("lasso", "elastic", "all", "groups"))
     assert objective(ours.flatten().numpy())[0] <= theirs.fun + 1e-7
-    assert_near(ours.flatten(), theirs.x, 1e-4 if smooth else 5e-3)
+    if smooth or np.lib.NumpyVersion(scipy.__version__) >= "1.16.0":  # or it stops at a kink
+        assert_near(ours.flatten(), theirs.x, 1e-4 if smooth else 5e-3)
 
 
 @pytest.mark.cross(24)

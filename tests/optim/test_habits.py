@@ -122,6 +122,7 @@ ADAMW_OPTIONS = [
     {"betas": (torch.tensor(0.5), torch.tensor(0.6))},
     {"lr": torch.tensor([0.1])},
 ]
+PLAIN = {"capturable": False, "lr": 0.1}  # which AdamW takes on a CPU in every version
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -134,14 +135,14 @@ def test_an_unconstrained_group_takes_what_adamw_takes(model, option, in_group):
         return tm.MirrorAdam(params, **options)
 
     options = {"lr": 0.1, "betas": (0.5, 0.6), "weight_decay": 0.1, **option}
-    expected = train(MODELS[model], torch.optim.AdamW, **{**options, "capturable": False})
+    expected = train(MODELS[model], torch.optim.AdamW, **{**options, **PLAIN})
     assert_near(train(MODELS[model], ours, **options), expected, 1e-5)
 
 
 @pytest.mark.parametrize("option", ADAMW_OPTIONS, ids=str)
 def test_a_constrained_group_takes_it_too(option, device):
     options = {"lr": 0.1, "betas": (0.5, 0.6), "weight_decay": 0.1, **option}
-    expected = train(MODELS["linear"], torch.optim.AdamW, **{**options, "capturable": False})
+    expected = train(MODELS["linear"], torch.optim.AdamW, **{**options, **PLAIN})
     found = train(MODELS["linear"], tm.MirrorAdam, device, constraint=tm.Box(-9, 9), **options)
     assert_near(found, expected, 1e-5)
 

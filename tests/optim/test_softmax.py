@@ -181,6 +181,7 @@ def test_a_missing_extra_is_named(monkeypatch):
 @paths
 @pytest.mark.parametrize("kind", [tm.EntropicMD, tm.MirrorAdam])
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float64])
+@pytest.mark.skipif(not hasattr(torch.Tensor, "grad_dtype"), reason="this torch allows none")
 def test_a_gradient_of_another_dtype(options, kind, dtype):
     w, twin = torch.nn.Parameter(torch.ones(3) / 3), torch.ones(3) / 3
     w.grad_dtype, twin.grad = dtype, torch.tensor([0.0, 1, 2])

@@ -124,7 +124,8 @@ class ProxBlock(Block):
             self._edited = not are_equal(x, state["written"])
         elif self._edited and checked:
             signs = [layout.any(x != state["written"])]
-        self._asks, self._is_doubtful = bool(signs), self._edited or self._is_new
+        self._asks = len(signs) > 0  # bool() of a list breaks the graph in torch 2.6
+        self._is_doubtful = self._edited or self._is_new
         if self._is_doubtful and (self.tentative or not checked):
             self._mask = mask = self._storage.prox.masks(x.to(layout.work))
             self._mask = mask if mask is not None and (layout.sharded or maybe(mask)) else None
