@@ -19,7 +19,7 @@ lint: .venv/dev
 
 # A sample of every test of the package, for use while you work.
 check: lint
-	$(PYTEST) --quick --at-most 16 --ignore tests/frameworks --ignore tests/test_classroom.py \
+	$(PYTEST) --quick --at-most 4 --ignore tests/frameworks --ignore tests/test_classroom.py \
 		--ignore tests/test_examples.py
 	$(PYTEST) --stand-in --quick --at-most 2 $(ON_DEVICE)
 

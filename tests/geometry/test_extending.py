@@ -61,7 +61,7 @@ def converges_through_a_checkpoint(row, options, target, expected):
 
 
 @pytest.mark.cross(4)
-@pytest.mark.costly(2)
+@pytest.mark.costly(1)
 @rows(lambda row: row.kernel)
 def test_a_kernel_of_ones_own(row):
     def options():

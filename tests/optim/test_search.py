@@ -169,7 +169,7 @@ BUDGETS = {
 }
 
 
-@pytest.mark.costly(3)
+@pytest.mark.costly(1)
 @pytest.mark.parametrize(
     ("method", "name"), [(method, name) for method, names in BUDGETS.items() for name in names]
 )

@@ -68,6 +68,7 @@ def build(kind, name, lr=None, **options):
     return optimizer, oracle, best, distance
 
 
+@pytest.mark.costly(2)
 @smooth
 @pytest.mark.parametrize("search", [False, True])
 def test_bpg_descends_at_rate_one_over_the_sum_of_steps(name, search):
@@ -93,6 +94,7 @@ def test_fixed_step_acceleration(name, gamma):
             assert oracle.value() - best <= bound + 1e-9
 
 
+@pytest.mark.costly(2)
 @smooth
 @pytest.mark.parametrize("options", [{"line_search": True}, {"gamma": "adaptive"}], ids=str)
 def test_searched_acceleration(name, options):

@@ -66,6 +66,7 @@ def test_a_mixture(name, log, batch):
     check(solve, (table.log() if log else table).requires_grad_(), leaf(*batch, 9, make=torch.rand))
 
 
+@pytest.mark.costly(2)
 @pytest.mark.cross(8)
 @geometries
 @batches
@@ -80,6 +81,7 @@ def test_minimize_reaches_what_the_loss_closes_over(options, batch):
     check(solve, leaf(7, 4), leaf(*batch, 7))
 
 
+@pytest.mark.costly(1)
 @pytest.mark.parametrize(
     "options",
     [{"constraint": tm.Simplex(dim=0)}, {"constraint": tm.Spectraplex()}, {"geometry": Ball(1)}],

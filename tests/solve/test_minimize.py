@@ -95,6 +95,7 @@ def test_a_start_on_the_boundary_moves_inside(method, shape):
         assert_near(result.x.flatten(), [0.5, 0.5], 1e-5)
 
 
+@pytest.mark.costly(1)
 @pytest.mark.parametrize(
     ("start", "options"),
     [
