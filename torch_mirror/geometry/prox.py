@@ -35,7 +35,7 @@ class Prox(ABC):
     is_flat = False
     #: Whether the step is a softmax with no penalty, for which there is a compiled routine.
     is_softmax = False
-    #: Whether it is entropy on rows of a fixed sum, and then the log of a row's mean weight.
+    #: Whether it is entropy on rows of a fixed sum, and then a row's mean weight.
     is_multiplicative = False
     equal_share = 1.0
     #: Whether ∇h is known, as a quasi-Newton method needs.

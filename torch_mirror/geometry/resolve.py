@@ -129,12 +129,18 @@ def warn_of_another_dim(choice: Choice, param: Tensor, name: str) -> None:
         return
     if param.ndim < 2 or simplex.at_most or is_distributed(param) or not has_values(param):
         return
-    sums = (param.detach().sum(dim, dtype=torch.float32) for dim in range(param.ndim))
-    fits = [bool(((own - simplex.total).abs() <= 0.01 * simplex.total).all()) for own in sums]
-    if param.numel() and any(fits) and not fits[-1]:
+
+    def fits(dim: int) -> bool:
+        sums = param.detach().sum(dim, dtype=torch.float32)
+        return bool(((sums - simplex.total).abs() <= 0.01 * simplex.total).all())
+
+    if not param.numel() or fits(-1):
+        return
+    other = next(filter(fits, range(param.ndim - 1)), None)
+    if other is not None:
         warn(
-            f"The entries of {name} sum to {simplex.total:g} along dim {fits.index(True)}, but its "
-            f"simplex is along the last dim. Did you mean tm.Simplex(dim={fits.index(True)})?"
+            f"The entries of {name} sum to {simplex.total:g} along dim {other}, but its "
+            f"simplex is along the last dim. Did you mean tm.Simplex(dim={other})?"
         )
 
 

@@ -86,8 +86,7 @@ class SoftmaxProx(EntropicProx):
     def grow(self, y: Point, growth: Tensor, least: float, *, in_place: bool) -> Point:
         """Nothing underflows, so the weights need no detour through their logarithms."""
         if not self._is_moderate or y.mask is not None:
-            u = (y.dual + growth.log1p()).clamp(min=math.log(least))
-            return self._softmax(u, y)
+            return super().grow(y, growth, least, in_place=in_place)
         x = torch.addcmul(y.x, y.x, growth, out=y.x if in_place else None).clamp_min_(least)
         mass = self.rows.sum(x)
         x.div_(mass if self.set.is_unit else mass / self.set.total).clamp_min_(self._floor)
