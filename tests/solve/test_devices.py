@@ -46,12 +46,16 @@ def solve(method, geometry, to=torch.clone):
 
 @contextlib.contextmanager
 def default(setting):
-    change = torch.set_default_device if setting == "meta" else torch.set_default_dtype
-    change(setting)
+    if setting == "meta":
+        # In torch 2.6, set_default_device(None) breaks get_default_device for later tests.
+        with torch.device(setting):
+            yield
+        return
+    torch.set_default_dtype(setting)
     try:
         yield
     finally:
-        change(None if setting == "meta" else torch.float32)
+        torch.set_default_dtype(torch.float32)
 
 
 @pytest.mark.parametrize(("method", "geometry"), PROBLEMS)
